@@ -86,12 +86,12 @@ func (b *bench) load() {
 		"%.2fx the first load (%.2f s), rows rewritten: %t", scan/first, scan, rewritten)
 }
 
-// changeLog compares a first load with that of a build whose changelog.Append returns at once.
+// changeLog compares a first load with that of a build whose changelog.appendEntries returns at once.
 func (b *bench) changeLog() {
-	const signature = "changes []Change) error {\n"
+	const signature = "i int) []byte) error {\n"
 	original := must(filepath.Abs("internal/changelog/changelog.go"))
 	code := string(must(os.ReadFile(original)))
-	expect(strings.Count(code, signature) == 1, "changelog.Append is not where the benchmark expects it")
+	expect(strings.Count(code, signature) == 1, "changelog.appendEntries is not where the benchmark expects it")
 	patched, overlay := filepath.Join(b.dir, "changelog.go"), filepath.Join(b.dir, "overlay.json")
 	check(os.WriteFile(patched, []byte(strings.Replace(code, signature, signature+"return nil\n", 1)), 0o600))
 	check(os.WriteFile(overlay, must(json.Marshal(map[string]any{"Replace": map[string]string{original: patched}})), 0o600))

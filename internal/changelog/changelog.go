@@ -16,8 +16,8 @@ import (
 
 	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/freshet-sync/freshet/internal/column"
 	"github.com/freshet-sync/freshet/internal/db"
 )
 
@@ -58,52 +58,51 @@ func Append(ctx context.Context, tx pgx.Tx, source, entity string, changes []Cha
 			seen = max(seen, tick)
 		}
 	}
-	const sql = `SELECT freshet.append_changes($1, $2, $3, $4, $5)`
+	return appendEntries(ctx, tx, source, entity, nil, seen, len(changes), func(dst []byte, i int) []byte {
+		return appendChange(dst, &changes[i])
+	})
+}
+
+// AppendInserts is Append for n new rows, and names their columns only once.
+// row returns the id of each and its canonical values, nil where it has none.
+func AppendInserts(ctx context.Context, tx pgx.Tx, source, entity string, columns []string, n int, row func(i int) (string, [][]byte)) error {
+	return appendEntries(ctx, tx, source, entity, columns, 0, n, func(dst []byte, i int) []byte {
+		id, values := row(i)
+		return appendInsert(dst, id, columns, values)
+	})
+}
+
+// appendEntries logs n changes, in as many entries as they need.
+func appendEntries(ctx context.Context, tx pgx.Tx, source, entity string, columns []string, seen int64, n int, encode func(dst []byte, i int) []byte) error {
+	if n == 0 {
+		return nil
+	}
+	const sql = `SELECT freshet.append_changes($1, $2, $3, $4, $5, $6)`
 	statement, err := tx.Prepare(ctx, sql, sql) // once for each connection
+	if err != nil {
+		return err
+	}
+	names, err := tx.Conn().TypeMap().Encode(pgtype.TextArrayOID, pgtype.TextFormatCode, columns, nil)
 	if err != nil {
 		return err
 	}
 	buffer := buffers.Get().(*[]byte)
 	defer buffers.Put(buffer)
-	for len(changes) > 0 {
-		var size int
-		*buffer, size = encode((*buffer)[:0], changes)
+	for i := 0; i < n; {
+		changes, size := append((*buffer)[:0], '['), 0
+		for ; i < n && size < entryChanges && len(changes) < entryBytes; i, size = i+1, size+1 {
+			changes = append(encode(changes, i), ',')
+		}
+		changes[len(changes)-1], *buffer = ']', changes
 		// Exec would copy the entry twice more on its way.
 		_, err := tx.Conn().PgConn().ExecPrepared(ctx, statement.Name, [][]byte{
-			[]byte(source), []byte(entity), strconv.AppendInt(nil, int64(size), 10), *buffer, strconv.AppendInt(nil, seen, 10),
+			[]byte(source), []byte(entity), strconv.AppendInt(nil, int64(size), 10), changes, strconv.AppendInt(nil, seen, 10), names,
 		}, nil, nil).Close()
 		if err != nil {
 			return fmt.Errorf("log the changes to %s.%s: %w", source, entity, err)
 		}
-		changes = changes[size:]
 	}
 	return nil
-}
-
-// encode appends an entry with as many of the changes as fit, and counts them.
-func encode(dst []byte, changes []Change) ([]byte, int) {
-	dst = append(dst, '[')
-	n := 0
-	for ; n < len(changes) && n < entryChanges && len(dst) < entryBytes; n++ {
-		c := &changes[n]
-		dst = column.AppendString(append(dst, '['), c.ID)
-		dst = strconv.AppendBool(append(dst, ','), c.Insert)
-		dst = appendOr(append(dst, ','), c.Values, "{}")
-		dst = appendOr(append(dst, ','), c.Before, "null")
-		if c.UUID != uuid.Nil {
-			dst = fmt.Appendf(dst, `,"%s","%s"`, c.UUID, c.Author)
-		}
-		dst = append(dst, "],"...)
-	}
-	dst[len(dst)-1] = ']'
-	return dst, n
-}
-
-func appendOr(dst, value []byte, otherwise string) []byte {
-	if len(value) == 0 {
-		return append(dst, otherwise...)
-	}
-	return append(dst, value...)
 }
 
 // Observe advances the clock past id, even if q's transaction rolls back.

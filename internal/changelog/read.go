@@ -2,14 +2,11 @@ package changelog
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"time"
 
-	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
-	"github.com/tidwall/gjson"
 
 	"github.com/freshet-sync/freshet/internal/db"
 )
@@ -149,8 +146,6 @@ func Backlog(ctx context.Context, q db.Querier, source string, after Cursor) (ch
 	return changes, oldest, err
 }
 
-const entryColumns = `tick, first_id, author, entity, logged_at, changes`
-
 // fill reads the next changes of c's window.
 func (p *Page) fill(ctx context.Context, q db.Querier, source string, c Cursor, limit int) error {
 	// The sums pick the entries before any of them is decompressed. Adding zero
@@ -211,49 +206,6 @@ func OfTransaction(ctx context.Context, tx pgx.Tx, source string) ([]Logged, err
 		changes, _ = e.decode(changes, 0, len(changes)+entryChanges)
 	}
 	return changes, rows.Err()
-}
-
-type entry struct {
-	tick    int64
-	first   Logged
-	changes string
-}
-
-func scanEntry(rows pgx.Rows) (entry, error) {
-	var e entry
-	err := rows.Scan(&e.tick, (*[16]byte)(&e.first.UUID), (*[16]byte)(&e.first.Author), &e.first.Entity, &e.first.LoggedAt, &e.changes)
-	return e, err
-}
-
-// decode appends the changes from the given ordinal on, until dst has limit of
-// them. It returns the ordinal of the first one left, or zero if none is.
-func (e entry) decode(dst []Logged, from int64, limit int) (_ []Logged, left int64) {
-	ordinal := int64(-1)
-	gjson.Parse(e.changes).ForEach(func(_, change gjson.Result) bool {
-		if ordinal++; ordinal < from {
-			return true
-		}
-		if len(dst) >= limit {
-			left = ordinal
-			return false
-		}
-		var parts [6]gjson.Result
-		copy(parts[:], change.Array())
-		c := e.first
-		c.ID, c.Insert, c.Values = parts[0].Str, parts[1].Bool(), []byte(parts[2].Raw)
-		if parts[3].IsObject() {
-			c.Before = []byte(parts[3].Raw)
-		}
-		if c.Merged = parts[4].Exists(); c.Merged {
-			c.UUID, _ = uuid.Parse(parts[4].Str) // written by encode
-			c.Author, _ = uuid.Parse(parts[5].Str)
-		} else {
-			binary.BigEndian.PutUint32(c.UUID[12:], binary.BigEndian.Uint32(c.UUID[12:])+uint32(ordinal))
-		}
-		dst = append(dst, c)
-		return true
-	})
-	return dst, left
 }
 
 // currentSnapshot selects a snapshot's two fields. PostgreSQL leaves the

@@ -60,7 +60,7 @@ func Infer(raw string) loaders.Type {
 	case '"':
 		return inferString(raw)
 	}
-	if isBigint(raw) || raw == "-0" {
+	if IsBigint(raw) || raw == "-0" {
 		return loaders.Integer
 	}
 	return loaders.Number
@@ -94,6 +94,20 @@ func Unify(a, b loaders.Type) loaders.Type {
 	default:
 		return loaders.Text
 	}
+}
+
+// Verbatim reports that AppendJSON would append raw as it is. raw has to be
+// Unescaped and without surrounding space. It knows only the commonest cases.
+func Verbatim(t loaders.Type, raw string) bool {
+	switch raw[0] {
+	case '"':
+		return t == loaders.Text
+	case 't', 'f':
+		return t == loaders.Boolean
+	case 'n':
+		return true
+	}
+	return t == loaders.Integer && IsBigint(raw) || t == loaders.Number && isShortDecimal(raw)
 }
 
 // AppendJSON appends the canonical form that raw, a valid JSON value, has in a

@@ -129,8 +129,8 @@ func (d *decimal) equal(e *decimal) bool {
 	return true
 }
 
-// isBigint reports whether s is a bigint as PostgreSQL writes it.
-func isBigint(s string) bool {
+// IsBigint reports whether s is a bigint as PostgreSQL writes it.
+func IsBigint(s string) bool {
 	digits, limit := s, "9223372036854775807"
 	if s != "" && s[0] == '-' {
 		digits, limit = s[1:], "9223372036854775808"
@@ -142,6 +142,16 @@ func isBigint(s string) bool {
 		return s == "0"
 	}
 	return len(digits) < len(limit) || len(digits) == len(limit) && digits <= limit
+}
+
+// isShortDecimal reports whether a JSON value is a number without sign or
+// exponent, and far within numeric's limits.
+func isShortDecimal(raw string) bool {
+	_, rest := cutDigits(raw)
+	if rest != "" && rest[0] == '.' {
+		_, rest = cutDigits(rest[1:])
+	}
+	return rest == "" && len(raw) < 100
 }
 
 // numberIn reads a JSON number or a string that holds one.
@@ -156,7 +166,7 @@ func keepsSpelling(raw string, written []byte) bool {
 }
 
 func appendInteger(dst []byte, raw string, declared bool) ([]byte, bool) {
-	if isBigint(raw) {
+	if IsBigint(raw) {
 		return append(dst, raw...), true
 	}
 	const longest = 19
@@ -166,7 +176,7 @@ func appendInteger(dst []byte, raw string, declared bool) ([]byte, bool) {
 	}
 	out := d.append(dst, 0)
 	written := out[len(dst):]
-	return out, isBigint(string(written)) && (declared || keepsSpelling(raw, written))
+	return out, IsBigint(string(written)) && (declared || keepsSpelling(raw, written))
 }
 
 func appendNumber(dst []byte, raw string, declared bool) ([]byte, bool) {

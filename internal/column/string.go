@@ -15,6 +15,10 @@ var plain = func() (table [256]bool) {
 	return table
 }()
 
+// Unescaped reports whether every string in a JSON value is in canonical form
+// for the simplest reason: the value is UTF-8 and has no backslash.
+func Unescaped(raw string) bool { return strings.IndexByte(raw, '\\') < 0 && utf8.ValidString(raw) }
+
 // AppendString appends s as a canonical JSON string, with U+FFFD in place of
 // NUL and of invalid UTF-8.
 func AppendString(dst []byte, s string) []byte {

@@ -23,6 +23,9 @@ func Time(raw string) (time.Time, bool) {
 }
 
 func appendTimestamp(dst []byte, raw string, declared bool) ([]byte, bool) {
+	if isUTCSecond(raw) {
+		return append(append(dst, raw[:20]...), `+00:00"`...), true
+	}
 	t, _, f := scanISO(unquote(raw))
 	ok := f == zoned
 	if !ok && declared {
@@ -33,9 +36,6 @@ func appendTimestamp(dst []byte, raw string, declared bool) ([]byte, bool) {
 	}
 	if !ok || !storable(t) {
 		return dst, false
-	}
-	if len(raw) == len(`"2006-01-02T15:04:05Z"`) && f == zoned && raw[11] == 'T' && raw[17] == ':' && raw[18] < '6' && raw[20] == 'Z' {
-		return append(append(dst, raw[:20]...), `+00:00"`...), true // the commonest spelling needs no calendar
 	}
 	t = roundToMicros(t)
 	hour, minute, second := t.Clock()
@@ -51,6 +51,15 @@ func appendTimestamp(dst []byte, raw string, declared bool) ([]byte, bool) {
 		}
 	}
 	return append(dst, `+00:00"`...), true
+}
+
+// isUTCSecond recognises the commonest spelling of a time, which needs no arithmetic.
+func isUTCSecond(raw string) bool {
+	if len(raw) != len(`"2006-01-02T15:04:05Z"`) || raw[0] != '"' || raw[11] != 'T' || raw[14] != ':' || raw[17] != ':' || raw[20] != 'Z' {
+		return false
+	}
+	_, _, _, ok := scanDay(raw[1:])
+	return ok && pair(raw, 12) < 24 && pair(raw, 15) < 60 && pair(raw, 18) < 60
 }
 
 func appendDate(dst []byte, raw string, declared bool) ([]byte, bool) {
@@ -196,12 +205,8 @@ func fromEpoch(d *decimal) (time.Time, bool) {
 
 // scanISO reads YYYY-MM-DD[(T| )hh:mm[:ss[.f]][ ][zone]].
 func scanISO(s string) (t time.Time, offset time.Duration, f form) {
-	if len(s) < 10 || s[4] != '-' || s[7] != '-' {
-		return t, 0, noTime
-	}
-	century, years, month, day := pair(s, 0), pair(s, 2), pair(s, 5), pair(s, 8)
-	year := century*100 + years
-	if century > 99 || years > 99 || year == 0 || month < 1 || month > 12 || day < 1 || day > daysIn(year, month) {
+	year, month, day, ok := scanDay(s)
+	if !ok {
 		return t, 0, noTime
 	}
 	if s = s[10:]; s == "" {
@@ -228,6 +233,16 @@ func scanISO(s string) (t time.Time, offset time.Duration, f form) {
 		return t, 0, noTime
 	}
 	return time.Date(year, time.Month(month), day, hour, minute, second-int(offset/time.Second), nanos, time.UTC), offset, f
+}
+
+// scanDay reads the YYYY-MM-DD with which s begins.
+func scanDay(s string) (year, month, day int, ok bool) {
+	if len(s) < 10 || s[4] != '-' || s[7] != '-' {
+		return 0, 0, 0, false
+	}
+	century, years, month, day := pair(s, 0), pair(s, 2), pair(s, 5), pair(s, 8)
+	year = century*100 + years
+	return year, month, day, century <= 99 && years <= 99 && year > 0 && month >= 1 && month <= 12 && day >= 1 && day <= daysIn(year, month)
 }
 
 // scanZone reads nothing, Z, UTC, GMT, +hh, +hhmm or +hh:mm.

@@ -51,6 +51,7 @@ func Open(ctx context.Context, url, application string) (*pgxpool.Pool, error) {
 	conn.RuntimeParams["client_encoding"] = "UTF8"
 	conn.RuntimeParams["timezone"] = "UTC" // values are compared and logged in their JSON form
 	config.AfterConnect = func(ctx context.Context, c *pgx.Conn) error {
+		registerArrays(c.TypeMap())
 		// Statements here are short and work on tables that grow from nothing to
 		// millions of rows within one run. Compiling them never pays, and a plan
 		// that was kept from when a table was empty would scan it for every batch.

@@ -35,6 +35,27 @@ func Each(text string, depth int, fn func(key, value string)) error {
 	return nil
 }
 
+// First returns the value of an object's first member if that has the given key,
+// without escapes, and is no object or array; else "". It reads no further.
+func First(object, key string) string {
+	i := space(object, 1)
+	if at(object, 0) != '{' || at(object, i) != '"' {
+		return ""
+	}
+	end := quoted(object, i)
+	if end < 0 || object[i+1:end-1] != key || strings.Contains(key, `\`) {
+		return ""
+	}
+	if i = space(object, end); at(object, i) != ':' {
+		return ""
+	}
+	i = space(object, i+1)
+	if end = value(object, i, 0, nil); end < 0 {
+		return ""
+	}
+	return object[i:end]
+}
+
 func value(s string, i, depth int, fn func(key, value string)) int {
 	switch at(s, i) {
 	case '"':

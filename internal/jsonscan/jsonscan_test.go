@@ -54,3 +54,14 @@ func TestDepthIsLimited(t *testing.T) {
 	require.ErrorIs(t, jsonscan.Each(`[{"a":[[]]}]`, 3, nil), jsonscan.ErrTooDeep)
 	require.ErrorIs(t, jsonscan.Each(strings.Repeat("[", 1<<20), 512, nil), jsonscan.ErrTooDeep)
 }
+
+func BenchmarkEach(b *testing.B) {
+	const record = `{"id":123456,"name":"Item 123456","email":"owner98765@example.com","status":"paid","city":"Osaka",` +
+		`"description":"Lot 5c0ffee of batch 17, checked against order 3061715","quantity":765,"price":3765.63,"active":true,` +
+		`"created_at":"2023-11-24T22:16:32Z","updated_at":"2023-11-26T01:42:37Z","tags":["t12","t20"]}`
+	page := "[" + strings.Repeat(record+",", 999) + record + "]"
+	b.SetBytes(int64(len(page)))
+	for b.Loop() {
+		require.NoError(b, jsonscan.Each(page, 512, nil))
+	}
+}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/store"
@@ -113,18 +114,25 @@ const attempt = `id = $1 AND claim = $2 AND running`
 
 func (t *Task) change(ctx context.Context, q db.Querier, sql string, args ...any) error {
 	tag, err := q.Exec(ctx, sql, append([]any{t.ID, t.Claim}, args...)...)
-	if err == nil && tag.RowsAffected() == 0 {
-		return ErrSuperseded
+	if err != nil {
+		return err
 	}
-	return err
+	return checkAttempt(tag)
 }
 
-// Checkpoint stores an attempt's progress; its work only if that is not nil.
-// In the transaction of a batch, its ErrSuperseded keeps the batch out.
-func (t *Task) Checkpoint(ctx context.Context, q db.Querier, work *Work, report Report) error {
-	return t.change(ctx, q, `
+func checkAttempt(tag pgconn.CommandTag) error {
+	if tag.RowsAffected() == 0 {
+		return ErrSuperseded
+	}
+	return nil
+}
+
+// QueueCheckpoint stores an attempt's report, and its work if that is not nil.
+// In the transaction that writes records, its ErrSuperseded keeps them out.
+func (t *Task) QueueCheckpoint(statements *pgx.Batch, work *Work) {
+	statements.Queue(`
 		UPDATE freshet.tasks SET work = coalesce($3, work), report = $4, touched_at = clock_timestamp()
-		WHERE `+attempt, work, report)
+		WHERE `+attempt, t.ID, t.Claim, work, t.Report).Exec(checkAttempt)
 }
 
 // Release ends an attempt and leaves the task owed, with the reason and time in

@@ -35,8 +35,10 @@ type Batch struct {
 	First func(ctx context.Context, tx pgx.Tx, t *Table) error
 	// Turn runs once the rows are written, before what batches of one entity share is touched.
 	Turn func(ctx context.Context) error
-	// Then runs last in the transaction. Its error rolls everything back.
+	// Then runs next. Its error rolls everything back.
 	Then func(ctx context.Context, tx pgx.Tx, result *Result) error
+	// Last adds statements to the last round trip before the commit.
+	Last func(statements *pgx.Batch)
 
 	table   *Table
 	loader  string
@@ -120,6 +122,8 @@ func (t *Table) NewChildBatch() *Batch {
 	return b
 }
 
+var errNoObject = errors.New("it is not a JSON object")
+
 // AddRecords adds the records of a page whose request began at the given time,
 // and returns their ids. Those without one are set aside when b is written.
 func (b *Batch) AddRecords(records []json.RawMessage, began time.Time) []string {
@@ -130,7 +134,7 @@ func (b *Batch) AddRecords(records []json.RawMessage, began time.Time) []string 
 		b.byID = make(map[string]*item, len(records))
 	}
 	for i, record := range records {
-		id, err := "", errors.New("it is not a JSON object")
+		id, err := "", errNoObject
 		if isObject(record) {
 			id, err = b.table.RecordID(record)
 		}
@@ -188,8 +192,11 @@ func (b *Batch) own() bool { return b.slots[0] == ownSlot }
 // text views bytes that are never changed as a string, without a copy.
 func text(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) } //nolint:gosec // see above
 
+// bytesOf undoes text. The result has no room to be appended to in place.
+func bytesOf(s string) []byte { return unsafe.Slice(unsafe.StringData(s), len(s)) } //nolint:gosec // see text
+
 func isObject(record []byte) bool {
-	return strings.HasPrefix(strings.TrimLeft(text(record), " \t\r\n"), "{")
+	return len(record) > 0 && record[0] == '{' || strings.HasPrefix(strings.TrimLeft(text(record), " \t\r\n"), "{")
 }
 
 // lookup returns the JSON at a dotted path, or at a key that is spelled like

@@ -27,6 +27,8 @@ type member struct{ key, value string }
 type knownKey struct {
 	spelled, text string
 	routes        []route
+	// only is the one column that the key's whole value goes to, if that is all there is to do; else -1.
+	only int
 }
 
 // Convert turns the batch's records into columns ahead of Write, which
@@ -50,7 +52,7 @@ func (b *Batch) convert(items []*item) {
 	if b.drift == nil {
 		b.drift = newDrift()
 	}
-	b.arena = make([]byte, 0, size)
+	b.arena = make([]byte, 0, size/2) // the other values stay in their records
 	slab := make([][]byte, count*width)
 	for _, it := range items {
 		if it.values == nil {
@@ -85,11 +87,19 @@ func (b *Batch) convertItem(it *item) {
 			it.problem = errors.New("the record is not a JSON object")
 			return
 		}
+		unescaped, mayBeDeleted := column.Unescaped(record), t.Entity.Tombstone != ""
 		for i, m := range b.members {
-			key := b.keyAt(i, m.key)
-			b.convertKey(it, key.text, key.routes, m.value)
+			switch key := b.keyAt(i, m.key); {
+			case key.only < 0:
+				b.convertKey(it, key.text, key.routes, m.value)
+			case unescaped && column.Verbatim(t.Columns[key.only].Type, m.value):
+				it.values[key.only] = bytesOf(m.value)
+			default:
+				b.convertValue(it, key.only, m.value)
+			}
+			mayBeDeleted = mayBeDeleted || b.keys[i].text == deletedKey
 		}
-		it.tombstone = b.own() && isTombstone(record, t.Entity.Tombstone)
+		it.tombstone = mayBeDeleted && b.own() && isTombstone(record, t.Entity.Tombstone)
 		b.fitWidth(it)
 	}
 	if it.kind == empty || b.Rebuild && it.kind == stored {
@@ -105,7 +115,7 @@ func (b *Batch) convertItem(it *item) {
 	for part, value := range t.SplitID(it.id) {
 		i := t.Key[part]
 		switch f := &t.Columns[i]; {
-		case f.Type == "" || f.Type == loaders.Integer && !isInteger(value):
+		case f.Type == "" || f.Type == loaders.Integer && !column.IsBigint(value):
 			b.typeKey(it, i, value)
 		default:
 			start := len(b.arena)
@@ -123,7 +133,7 @@ func (b *Batch) typeKey(it *item, i int, value string) {
 		return
 	}
 	needed := loaders.Text
-	if isInteger(value) && b.drift.types[i] != loaders.Text && !strings.HasPrefix(lookup(text(it.record), f.path()), `"`) {
+	if column.IsBigint(value) && b.drift.types[i] != loaders.Text && !strings.HasPrefix(lookup(text(it.record), f.path()), `"`) {
 		needed = loaders.Integer
 	}
 	b.drift.types[i] = needed
@@ -136,7 +146,13 @@ func (b *Batch) keyAt(i int, spelled string) *knownKey {
 	}
 	if b.keys[i].spelled != spelled {
 		key := db.Text(gjson.Parse(spelled).Str)
-		b.keys[i] = knownKey{spelled, key, b.table.byKey[key]}
+		routes, only := b.table.byKey[key], -1
+		if len(routes) == 1 && routes[0].below == "" {
+			if f := &b.table.Columns[routes[0].column]; f.Slot == b.slots[0] && f.KeyPart == 0 {
+				only = routes[0].column
+			}
+		}
+		b.keys[i] = knownKey{spelled, key, routes, only}
 	}
 	return &b.keys[i]
 }
@@ -248,9 +264,12 @@ func (b *Batch) fitWidth(it *item) {
 
 func isNull(value []byte) bool { return string(value) == "null" }
 
+// deletedKey marks a tombstone of an entity that names no field for that.
+const deletedKey = "deleted"
+
 func isTombstone(record, path string) bool {
 	if path == "" {
-		return strings.Contains(record, `deleted"`) && lookup(record, "deleted") == "true"
+		return lookup(record, deletedKey) == "true"
 	}
 	for alternative := range strings.SplitSeq(path, "|") {
 		value := strings.ToLower(strings.Trim(lookup(record, alternative), `"`))

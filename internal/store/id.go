@@ -10,6 +10,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/freshet-sync/freshet/internal/column"
+	"github.com/freshet-sync/freshet/internal/jsonscan"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -34,9 +35,13 @@ func JoinID(parts []string) string {
 // SplitID returns the parts of an id that JoinID made for this table.
 func (t *Table) SplitID(id string) []string {
 	if len(t.Key) == 1 {
-		return []string{id}
+		return []string{id} // inlined, this allocates nothing
 	}
-	parts := make([]string, len(t.Key))
+	return splitComposite(id, len(t.Key))
+}
+
+func splitComposite(id string, size int) []string {
+	parts := make([]string, size)
 	for i, part := range gjson.Parse(id).Array() {
 		if i < len(parts) {
 			parts[i] = part.String()
@@ -76,7 +81,14 @@ func (t *Table) RecordID(record []byte) (string, error) {
 	parts := one[:0]
 	for _, i := range t.Key {
 		f := &t.Columns[i]
-		part, err := keyText(f, lookup(text(record), f.path()))
+		raw := ""
+		if path := f.path(); !strings.Contains(path, ".") {
+			raw = jsonscan.First(text(record), path) // where most records have it
+		}
+		if raw == "" {
+			raw = lookup(text(record), f.path())
+		}
+		part, err := keyText(f, raw)
 		if err != nil {
 			return "", err
 		}
@@ -90,7 +102,7 @@ func (t *Table) RecordID(record []byte) (string, error) {
 
 // keyText returns one part of an id from its JSON.
 func keyText(f *Field, raw string) (string, error) {
-	if whole, fraction, ok := strings.Cut(raw, "."); ok && isInteger(whole) && strings.Trim(fraction, "0") == "" && (!f.Fixed || f.Type == loaders.Integer) {
+	if whole, fraction, ok := strings.Cut(raw, "."); ok && column.IsBigint(whole) && strings.Trim(fraction, "0") == "" && (!f.Fixed || f.Type == loaders.Integer) {
 		raw = whole // some encoders write every number as a float
 	}
 	switch {
@@ -100,7 +112,7 @@ func keyText(f *Field, raw string) (string, error) {
 		return "", fmt.Errorf("the value at %q is not a string or a number", f.path())
 	case len(raw) > maxIDBytes:
 		return "", fmt.Errorf("the value at %q is longer than %d bytes", f.path(), maxIDBytes)
-	case isInteger(raw) && (!f.Fixed || f.Type == loaders.Integer):
+	case column.IsBigint(raw) && (!f.Fixed || f.Type == loaders.Integer):
 		return raw, nil
 	}
 	as := loaders.Text
@@ -114,20 +126,10 @@ func keyText(f *Field, raw string) (string, error) {
 	return string(column.AppendText(nil, as, value)), nil
 }
 
-// isInteger reports whether s is a bigint exactly as PostgreSQL prints it.
-func isInteger(s string) bool {
-	digits := strings.TrimPrefix(s, "-")
-	if digits == "" || digits[0] < '0' || digits[0] > '9' || digits[0] == '0' && s != "0" {
-		return false
-	}
-	_, err := strconv.ParseInt(s, 10, 64)
-	return err == nil
-}
-
 // fitsKey reports whether a row with this id could be in the table.
 func (t *Table) fitsKey(id string) bool {
 	for i, part := range t.SplitID(id) {
-		if t.Columns[t.Key[i]].Type == loaders.Integer && !isInteger(part) {
+		if t.Columns[t.Key[i]].Type == loaders.Integer && !column.IsBigint(part) {
 			return false
 		}
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/freshet-sync/freshet/internal/column"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -92,5 +93,5 @@ func (m Members) retireOrphans(ctx context.Context, tx pgx.Tx, ids []string) err
 
 // castable returns the ids that a column of members with the given type can hold.
 func castable(ids []string, sqlType string) []string {
-	return slices.DeleteFunc(slices.Clone(ids), func(id string) bool { return sqlType != "text" && !isInteger(id) })
+	return slices.DeleteFunc(slices.Clone(ids), func(id string) bool { return sqlType != "text" && !column.IsBigint(id) })
 }

@@ -34,15 +34,8 @@ type refState struct {
 // stamp gives the known refs of the items their new sync time, unless they have
 // a later one, and clears the marks and failures that the answers settle.
 func (w *writer) stamp(ctx context.Context, tx pgx.Tx, items []*item, result *Result) (map[string]*refState, error) {
-	if w.ExpectNew && w.level == trusting && !slices.ContainsFunc(items, func(it *item) bool { return it.kind != stored }) {
-		// If the guess is wrong, inserting the refs fails, and the next attempt looks for them.
-		var owed bool
-		err := tx.QueryRow(ctx, `
-			SELECT EXISTS (SELECT FROM freshet.marks WHERE entity_id = $1) OR EXISTS (SELECT FROM freshet.failures WHERE entity_id = $1)`,
-			w.table.ID).Scan(&owed)
-		if err != nil || !owed {
-			return nil, err
-		}
+	if w.blind {
+		return nil, nil
 	}
 	t, ids, times := w.table, idsOf(items), beganOf(items)
 	began := `($2::timestamptz[])[1]`
@@ -114,9 +107,8 @@ func (w *writer) after(p pending) (state int16, hash pgtype.Int8) {
 // insertRefs adds the refs that SyncMeta lacks. COPY would take longer: for rows
 // this narrow it sets up a thousand buffers, at a cost that grows with their square.
 func (w *writer) insertRefs(ctx context.Context, tx pgx.Tx, work []pending, result *Result) error {
-	var items []*item
-	var states []int16
-	var hashes []pgtype.Int8
+	items, hashes := make([]*item, 0, len(work)), make([]pgtype.Int8, 0, len(work))
+	var states []int16      // ends at the last one that is not live
 	var validators []string // ends at the last one
 	for _, p := range work {
 		if p.ref != nil {
@@ -125,11 +117,13 @@ func (w *writer) insertRefs(ctx context.Context, tx pgx.Tx, work []pending, resu
 		state, hash := w.after(p)
 		if state == live {
 			result.live++
+		} else {
+			states = append(append(states, slices.Repeat([]int16{live}, len(items)-len(states))...), state)
 		}
 		if p.validator != "" {
 			validators = append(append(validators, make([]string, len(items)-len(validators))...), db.Text(p.validator))
 		}
-		items, states, hashes = append(items, p.item), append(states, state), append(hashes, hash)
+		items, hashes = append(items, p.item), append(hashes, hash)
 	}
 	if result.NewRefs += len(items); len(items) == 0 {
 		return nil
@@ -140,7 +134,7 @@ func (w *writer) insertRefs(ctx context.Context, tx pgx.Tx, work []pending, resu
 	}
 	_, err := tx.Exec(ctx, fmt.Sprintf(`
 		INSERT INTO %s (id, state, hash, validators, %s)
-		SELECT id, state, hash, CASE WHEN validator <> '' THEN jsonb_build_object('%d', validator) END, %s
+		SELECT id, coalesce(state, 1), hash, CASE WHEN validator <> '' THEN jsonb_build_object('%d', validator) END, %s
 		FROM (SELECT unnest($1::text[]) AS id, unnest($2::smallint[]) AS state, unnest($3::bigint[]) AS hash,
 		             unnest($4::text[]) AS validator, unnest($5::timestamptz[]) AS began) u`,
 		w.table.RefsSQL(), strings.Join(columns, ", "), w.slots[0], strings.Join(times, ", ")),

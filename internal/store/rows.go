@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"sync"
 
 	"github.com/jackc/pgx/v5"
 
@@ -23,7 +22,7 @@ type row struct {
 	id      string
 	values  [][]byte // nil: leave the column alone
 	old     [][]byte // nil: the row does not exist
-	changed bool     // set by saveRows
+	changed bool     // set by saveRows and insertRows
 }
 
 func quoted(f Field) string { return db.Quote(f.Column) }
@@ -114,6 +113,9 @@ func (t *Table) columnsOf(rows []*row) []int {
 // saveRows inserts the new rows and updates those that differ, and returns
 // what changed. A row that does not differ is not touched.
 func (t *Table) saveRows(ctx context.Context, tx pgx.Tx, rows []*row) ([]changelog.Change, error) {
+	if len(rows) == 0 {
+		return nil, nil
+	}
 	var inserts, updates []*row
 	changes := make([]changelog.Change, 0, len(rows))
 	differs := make([]bool, len(t.Columns))
@@ -121,7 +123,7 @@ func (t *Table) saveRows(ctx context.Context, tx pgx.Tx, rows []*row) ([]changel
 	for i, c := range t.Columns {
 		labels[i] = append(column.AppendString(nil, c.Column), ':')
 	}
-	log := make([]byte, 0, t.logSize(rows))
+	var log []byte
 	for _, r := range rows {
 		start := len(log)
 		log = append(log, '{')
@@ -163,58 +165,6 @@ func (t *Table) saveRows(ctx context.Context, tx pgx.Tx, rows []*row) ([]changel
 		return nil, err
 	}
 	return changes, t.insertRows(ctx, tx, inserts)
-}
-
-// logSize estimates the bytes of the rows as JSON objects from the first.
-func (t *Table) logSize(rows []*row) int {
-	if len(rows) == 0 || rows[0].old != nil {
-		return 0
-	}
-	size := 0
-	for i, value := range rows[0].values {
-		if value != nil {
-			size += len(value) + len(t.Columns[i].Column) + 6
-		}
-	}
-	const most = 4 << 20
-	return min(size*len(rows)*9/8, most)
-}
-
-func (t *Table) insertRows(ctx context.Context, tx pgx.Tx, rows []*row) error {
-	if len(rows) == 0 {
-		return nil
-	}
-	columns := t.columnsOf(rows)
-	names := make([]string, len(columns))
-	for n, i := range columns {
-		names[n] = quoted(t.Columns[i])
-	}
-	buffer := copyBuffers.Get().(*[]byte)
-	data := (*buffer)[:0]
-	for _, r := range rows {
-		for _, i := range columns {
-			if value := r.values[i]; value == nil {
-				data = append(data, `\N`...)
-			} else {
-				data = column.AppendCopy(data, t.Columns[i].Type, value)
-			}
-			data = append(data, '\t')
-		}
-		data[len(data)-1] = '\n'
-	}
-	err := copyFrom(ctx, tx, fmt.Sprintf(`COPY %s (%s) FROM STDIN`, t.SQL(), strings.Join(names, ", ")), data)
-	if err == nil { // else the driver may still be reading it
-		*buffer = data
-		copyBuffers.Put(buffer)
-	}
-	return err
-}
-
-var copyBuffers = sync.Pool{New: func() any { return new([]byte) }}
-
-func copyFrom(ctx context.Context, tx pgx.Tx, sql string, data []byte) error {
-	_, err := tx.Conn().PgConn().CopyFrom(ctx, bytes.NewReader(data), sql)
-	return err
 }
 
 // updateRows sets the columns that differ in any of the rows. The rows are

@@ -46,9 +46,10 @@ var ErrCatalogChanged = errors.New("the entity's columns have changed")
 
 // Pin keeps the entity's columns as they are until tx ends, or returns
 // ErrCatalogChanged if they are no longer those of t.
-func (t *Table) Pin(ctx context.Context, tx pgx.Tx) error {
+func (t *Table) Pin(ctx context.Context, tx pgx.Tx) error { return t.pin(ctx, tx, &pgx.Batch{}) }
+
+func (t *Table) pin(ctx context.Context, tx pgx.Tx, batch *pgx.Batch) error {
 	var version int32
-	batch := &pgx.Batch{}
 	batch.Queue(`SELECT pg_advisory_xact_lock_shared($1, $2)`, entityLock, t.ID)
 	batch.Queue(`SELECT version FROM freshet.entities WHERE id = $1`, t.ID).QueryRow(func(row pgx.Row) error { return row.Scan(&version) })
 	if err := tx.SendBatch(ctx, batch).Close(); err != nil {

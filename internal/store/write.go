@@ -82,7 +82,8 @@ func (s *Store) attempt(ctx context.Context, b *Batch, level care, warnings tall
 	var result *Result
 	err := s.Tx(ctx, func(tx pgx.Tx) error {
 		result = &Result{Warnings: warnings}
-		if err := b.table.Pin(ctx, tx); err != nil {
+		w := &writer{store: s, Batch: b, level: level}
+		if err := w.pin(ctx, tx); err != nil {
 			return err
 		}
 		if b.First != nil {
@@ -90,7 +91,6 @@ func (s *Store) attempt(ctx context.Context, b *Batch, level care, warnings tall
 				return err
 			}
 		}
-		w := &writer{store: s, Batch: b, level: level}
 		items, err := w.admit(ctx, tx, result)
 		if err != nil {
 			return err
@@ -103,13 +103,23 @@ func (s *Store) attempt(ctx context.Context, b *Batch, level care, warnings tall
 		if err == nil && b.Turn != nil {
 			err = b.Turn(ctx)
 		}
+		if err == nil {
+			err = w.noteProblems(ctx, tx, result)
+		}
+		if err == nil && b.Then != nil {
+			err = b.Then(ctx, tx, result)
+		}
 		if err != nil {
 			return err
 		}
-		if err := w.finish(ctx, tx, result); err != nil || b.Then == nil {
-			return err
+		last := &pgx.Batch{}
+		if result.live != 0 {
+			b.table.queueLiveCount(last, result.live)
 		}
-		return b.Then(ctx, tx, result)
+		if b.Last != nil {
+			b.Last(last)
+		}
+		return sendAny(ctx, tx, last)
 	})
 	return result, err
 }
@@ -146,8 +156,8 @@ func (r *Result) merge(part *Result) {
 	maps.Copy(r.Rejected, part.Rejected)
 }
 
-// finish records what the batch leaves behind beside its rows.
-func (w *writer) finish(ctx context.Context, tx pgx.Tx, result *Result) error {
+// noteProblems records the batch's records that could not be stored.
+func (w *writer) noteProblems(ctx context.Context, tx pgx.Tx, result *Result) error {
 	const shownBytes, keptPerEntity = 2000, 1000
 	t, batch := w.table, &pgx.Batch{}
 	for _, r := range w.noID[:min(len(w.noID), keptPerEntity)] {
@@ -169,9 +179,10 @@ func (w *writer) finish(ctx context.Context, tx pgx.Tx, result *Result) error {
 		}
 		t.queueFailure(batch, w.loader, id, reason, 1, maxBackoff)
 	}
-	if result.live != 0 {
-		t.queueLiveCount(batch, result.live)
-	}
+	return sendAny(ctx, tx, batch)
+}
+
+func sendAny(ctx context.Context, tx pgx.Tx, batch *pgx.Batch) error {
 	if batch.Len() == 0 {
 		return nil
 	}

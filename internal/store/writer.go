@@ -16,6 +16,21 @@ type writer struct {
 	*Batch
 	store *Store
 	level care
+	// blind says that it need not stamp, because it takes all refs for new. If
+	// they are not, inserting them fails, and the next attempt looks for them.
+	blind bool
+}
+
+// pin is Table.Pin, and learns in the same round trip whether the writer may be blind.
+func (w *writer) pin(ctx context.Context, tx pgx.Tx) error {
+	also := &pgx.Batch{}
+	if w.ExpectNew && w.level == trusting && !slices.ContainsFunc(w.items, func(it *item) bool { return it.kind != stored }) {
+		also.Queue(`
+			SELECT NOT EXISTS (SELECT FROM freshet.marks WHERE entity_id = $1)
+			   AND NOT EXISTS (SELECT FROM freshet.failures WHERE entity_id = $1)`, w.table.ID,
+		).QueryRow(func(row pgx.Row) error { return row.Scan(&w.blind) })
+	}
+	return w.table.pin(ctx, tx, also)
 }
 
 // pending is an item that may change its row.
@@ -60,8 +75,12 @@ func (w *writer) write(ctx context.Context, tx pgx.Tx, items []*item, result *Re
 	if err := w.insertRefs(ctx, tx, work, result); err != nil {
 		return err
 	}
-	changes, err := w.table.saveRows(ctx, tx, rows)
+	inserts, existing := splitNew(rows)
+	changes, err := w.table.saveRows(ctx, tx, existing)
 	if err != nil {
+		return err
+	}
+	if err := w.table.insertRows(ctx, tx, inserts); err != nil {
 		return err
 	}
 	if err := w.updateRefs(ctx, tx, work, result); err != nil {
@@ -71,7 +90,10 @@ func (w *writer) write(ctx context.Context, tx pgx.Tx, items []*item, result *Re
 		return err
 	}
 	w.count(work, result)
-	if err := w.wantTargets(ctx, tx, rows, result); err != nil || len(changes) == 0 {
+	if err := w.wantTargets(ctx, tx, rows, result); err != nil {
+		return err
+	}
+	if err := w.table.logInserts(ctx, tx, inserts); err != nil {
 		return err
 	}
 	return changelog.Append(ctx, tx, w.table.Source.Name, w.table.Entity.Name, changes)

@@ -16,31 +16,38 @@ import (
 // which may be waiting for one of its locks. It is below the store's lock timeout.
 const turnWait = 300 * time.Millisecond
 
+// maxUncommitted is how many of a task's pages may be requested and not yet
+// committed, and so be requested again after a crash.
+const maxUncommitted = 4
+
 var errOutOfTurn = errors.New("the page before this one is not yet committed")
 
 // commitAll commits pages in their order, and calls cancel at the first error.
+// It takes one value out of uncommitted for each page that it is done with.
 //
 // While a list fills its table, one database session is what limits it. So a
-// page is then written while the one before it still is, and waits for its turn
+// page is then written while those before it still are, and waits for its turn
 // to commit. Pages that are spread over tasks have their sessions already.
-func (p *pager) commitAll(ctx context.Context, cancel func(), pages <-chan *fetched) (err error) {
+func (p *pager) commitAll(ctx context.Context, cancel func(), pages <-chan *fetched, uncommitted <-chan struct{}) (err error) {
 	var failed sync.Once
 	previous := make(chan struct{})
 	close(previous)
 	for f := range pages {
 		f.batch.ExpectNew = f.after.Parent == "" && p.filling.Load()
 		before, done := previous, make(chan struct{})
-		overlap := f.batch.ExpectNew && f.after.MaxSplit > 0
+		overlap := f.batch.ExpectNew && f.after.MaxSplit > 0 && p.w.overlaps.TryAcquire(1)
 		go func() {
 			defer close(done)
 			if cause := p.commitAfter(ctx, f, before, overlap); cause != nil {
 				failed.Do(func() { err = cause })
 				cancel()
 			}
+			if overlap {
+				p.w.overlaps.Release(1)
+			}
+			<-uncommitted
 		}()
-		if previous = done; overlap {
-			<-before
-		} else {
+		if previous = done; !overlap {
 			<-done
 		}
 	}

@@ -229,13 +229,16 @@ func (j *job) write(ctx context.Context, b *store.Batch, p progress) (*store.Res
 			}
 		}
 		report = ledger.Report{Counts: result.Plus(tally.Counts{Done: p.done}), Errors: b.Problems(result), Warnings: result.Warnings}
+		return nil
+	}
+	b.Last = func(statements *pgx.Batch) {
 		task := j.snapshot()
 		task.Report.Add(report)
-		if p.page == nil {
-			return task.Checkpoint(ctx, tx, nil, task.Report)
+		var work *ledger.Work
+		if p.page != nil {
+			task.Work.Page, task.Work.Attempts, work = p.page, 0, &task.Work
 		}
-		task.Work.Page, task.Work.Attempts = p.page, 0
-		return task.Checkpoint(ctx, tx, &task.Work, task.Report)
+		task.QueueCheckpoint(statements, work)
 	}
 	result, err := j.w.Runs.Store.Write(ctx, b)
 	if err != nil {

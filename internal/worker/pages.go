@@ -83,11 +83,12 @@ func (j *job) runPages(ctx context.Context, at ledger.Checkpoint) error {
 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	pages := make(chan *fetched)
+	pages, uncommitted := make(chan *fetched), make(chan struct{}, maxUncommitted)
 	var fetchErr error
 	go func() {
 		defer close(pages)
 		for deadline := time.Now().Add(timeSlice); !at.Done; {
+			uncommitted <- struct{}{}
 			var f *fetched
 			if f, fetchErr = p.fetch(ctx, j.w.stopping, at, parent); fetchErr != nil {
 				return
@@ -103,7 +104,7 @@ func (j *job) runPages(ctx context.Context, at ledger.Checkpoint) error {
 			}
 		}
 	}()
-	err = p.commitAll(ctx, cancel, pages)
+	err = p.commitAll(ctx, cancel, pages, uncommitted)
 	if err == nil && fetchErr == nil && !j.snapshot().Work.Page.Done {
 		return errYield // the collection is to be read a second time
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/hibiken/asynq"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/redis/go-redis/v9"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/freshet-sync/freshet/internal/runs"
 	"github.com/freshet-sync/freshet/tasks"
@@ -47,6 +48,8 @@ type Worker struct {
 
 	// stopping ends when no further request should begin.
 	stopping context.Context //nolint:containedctx // the worker's own lifetime, which handlers get no other way
+	// overlaps keeps the pages that wait for their turn from taking the whole pool.
+	overlaps *semaphore.Weighted
 	mu       sync.Mutex
 	jobs     map[*job]context.CancelCauseFunc
 }
@@ -55,6 +58,7 @@ type Worker struct {
 // their answers, and hands the rest of its tasks back.
 func (w *Worker) Run(ctx context.Context) error {
 	w.stopping, w.jobs = ctx, map[*job]context.CancelCauseFunc{}
+	w.overlaps = semaphore.NewWeighted(maxUncommitted)
 	working, abort := context.WithCancel(context.WithoutCancel(ctx))
 	defer abort()
 	stopBeating, err := w.startHeartbeat(working)

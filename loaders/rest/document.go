@@ -2,11 +2,14 @@ package rest
 
 import (
 	"encoding/json"
+	"iter"
 	"strconv"
 	"strings"
 	"unsafe"
 
 	"github.com/tidwall/gjson"
+
+	"github.com/freshet-sync/freshet/loaders/internal/httpapi"
 )
 
 // document is an answer's body with its top level split once, so that looking
@@ -15,6 +18,7 @@ import (
 type document struct {
 	root    gjson.Result
 	members []member
+	parts   []httpapi.Part // of root, if they are known
 }
 
 type member struct {
@@ -22,15 +26,28 @@ type member struct {
 	value gjson.Result
 }
 
-func parseDocument(body []byte) document {
-	doc := document{root: parse(body)}
+func parseDocument(body []byte, parts []httpapi.Part) document {
+	doc := document{root: parse(body), parts: parts}
 	if doc.root.IsObject() {
-		doc.root.ForEach(func(key, value gjson.Result) bool {
+		for key, value := range doc.each("") {
 			doc.members = append(doc.members, member{key.Str, value})
-			return true
-		})
+		}
 	}
 	return doc
+}
+
+// each goes through the array or object at a dotted path.
+func (d document) each(path string) iter.Seq2[gjson.Result, gjson.Result] {
+	if path != "" || d.parts == nil {
+		return d.get(path).ForEach
+	}
+	return func(yield func(key, value gjson.Result) bool) {
+		for _, part := range d.parts {
+			if !yield(gjson.Parse(part.Key), gjson.Parse(part.Value)) {
+				return
+			}
+		}
+	}
 }
 
 func parse(raw []byte) gjson.Result {

@@ -214,7 +214,7 @@ func (e *endpoint) do(ctx context.Context, req httpapi.Request) (*httpapi.Respon
 	if err != nil {
 		return nil, document{}, err
 	}
-	doc := parseDocument(resp.Body)
+	doc := parseDocument(resp.Body, resp.Parts)
 	if e.graphQL {
 		err = e.graphQLError(resp, doc)
 	}

@@ -48,10 +48,9 @@ func (p recordsPath) record(element gjson.Result) gjson.Result {
 
 // slice returns the records of an array, or of an object keyed by id, without
 // copying them. An element that is no record is passed on, to be set aside.
-func (p recordsPath) slice(container gjson.Result, key []string, expected int) []json.RawMessage {
+func (p recordsPath) slice(doc document, keyed bool, key []string, expected int) []json.RawMessage {
 	records := make([]json.RawMessage, 0, min(expected, 10_000))
-	keyed := container.IsObject()
-	container.ForEach(func(name, element gjson.Result) bool {
+	for name, element := range doc.each(p.within) {
 		record := p.record(element)
 		switch {
 		case !record.Exists():
@@ -61,8 +60,7 @@ func (p recordsPath) slice(container gjson.Result, key []string, expected int) [
 		default:
 			records = append(records, rawMessage(record))
 		}
-		return true
-	})
+	}
 	return records
 }
 

@@ -49,7 +49,7 @@ func (w *writer) send(ctx context.Context, op loaders.Operation) (loaders.Receip
 	case refusal != nil && op.Kind != loaders.Create && (refusal.Status == http.StatusConflict || refusal.Status == http.StatusPreconditionFailed):
 		conflict := &loaders.ConflictError{Reason: err.Error(), Validator: validatorOf(refusal.Header)}
 		if refusal.JSON {
-			conflict.Record = w.record(parseDocument(refusal.Body), op, append([]string{"current", "serverData"}, w.recordAt...))
+			conflict.Record = w.record(parseDocument(refusal.Body, nil), op, append([]string{"current", "serverData"}, w.recordAt...))
 		}
 		return loaders.Receipt{}, conflict
 	case err != nil:

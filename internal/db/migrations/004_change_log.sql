@@ -19,9 +19,11 @@ CREATE TABLE freshet.change_log (
     size integer NOT NULL, -- the number of changes
     source text COLLATE "C" NOT NULL,
     entity text NOT NULL,
-    -- A JSON array of [record id, insert, values, before], each followed by
-    -- its own id and author if it was merged from another site. It is text so
-    -- that the server does not parse it on the way in.
+    columns text[],
+    -- A JSON array of [record id, insert, values, before, id, author]. The values
+    -- are an object, or an array that goes by "columns". What follows them may be
+    -- missing; the last two are of a change that was merged from another site.
+    -- It is text so that the server does not parse it on the way in.
     changes text NOT NULL,
     PRIMARY KEY (source, tick)
 );
@@ -80,14 +82,15 @@ $$;
 
 -- Logs one entry and returns the id of its first change. The caller has
 -- already written or locked the records.
-CREATE FUNCTION freshet.append_changes(source text, entity text, size integer, changes text, seen bigint DEFAULT 0)
+CREATE FUNCTION freshet.append_changes(source text, entity text, size integer, changes text,
+                                       seen bigint DEFAULT 0, columns text[] DEFAULT NULL)
 RETURNS uuid LANGUAGE plpgsql AS $$
 DECLARE
     tick bigint := freshet.tick(seen);
     first_id uuid := freshet.tick_id(tick);
 BEGIN
-    INSERT INTO freshet.change_log (tick, first_id, author, size, source, entity, changes)
-    VALUES (tick, first_id, (SELECT author FROM freshet.change_log_state WHERE singleton), size, source, entity, changes);
+    INSERT INTO freshet.change_log (tick, first_id, author, size, source, entity, columns, changes)
+    VALUES (tick, first_id, (SELECT author FROM freshet.change_log_state WHERE singleton), size, source, entity, columns, changes);
     RETURN first_id;
 END $$;
 
@@ -104,7 +107,10 @@ CREATE VIEW freshet.changes AS
 SELECT coalesce(c.change ->> 4, left(l.first_id::text, 31) || lpad(to_hex(c.n - 1), 5, '0'))::uuid AS id,
        coalesce((c.change ->> 5)::uuid, l.author) AS author,
        l.logged_at, l.source COLLATE "default" AS source, l.entity,
-       c.change ->> 0 AS record_id, (c.change ->> 1)::boolean AS inserted, c.change -> 2 AS fields
+       c.change ->> 0 AS record_id, (c.change ->> 1)::boolean AS inserted,
+       CASE jsonb_typeof(c.change -> 2) WHEN 'object' THEN c.change -> 2 ELSE (
+           SELECT jsonb_object_agg(name, c.change -> 2 -> (place - 1)::integer) FROM unnest(l.columns) WITH ORDINALITY u (name, place))
+       END AS fields
 FROM freshet.change_log l, jsonb_array_elements(l.changes::jsonb) WITH ORDINALITY c (change, n);
 
 -- The log in the shapes that dimple_db keeps it in.

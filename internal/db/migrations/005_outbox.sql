@@ -378,6 +378,16 @@ END $$;
 
 REVOKE ALL ON FUNCTION freshet.before_insert, freshet.after_edit, freshet.before_truncate FROM PUBLIC;
 
+-- Says whether a statement is an edit, and not one of Freshet's own writes. It
+-- is marked immutable so that a trigger's condition, which is planned anew for
+-- each statement, is worked out once and not for each row. Call it nowhere else.
+CREATE FUNCTION freshet.is_edit() RETURNS boolean
+LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    RETURN pg_catalog.current_setting('freshet.writer', true) IS DISTINCT FROM 'on';
+END $$;
+GRANT EXECUTE ON FUNCTION freshet.is_edit TO PUBLIC;
+
 -- Puts the triggers on an entity's table, or changes what they do.
 CREATE FUNCTION freshet.watch_edits(entity_id integer, mode text, kinds text[] DEFAULT '{create,update,delete}') RETURNS void
 LANGUAGE plpgsql AS $$
@@ -388,8 +398,7 @@ BEGIN
     INSERT INTO freshet.watched VALUES (entity_id, mode, kinds)
     ON CONFLICT ON CONSTRAINT watched_pkey DO UPDATE SET mode = excluded.mode, kinds = excluded.kinds;
     FOR missing IN
-        SELECT format($sql$CREATE TRIGGER %I %s ON %s FOR EACH %s
-                           WHEN (current_setting('freshet.writer', true) IS DISTINCT FROM 'on')
+        SELECT format($sql$CREATE TRIGGER %I %s ON %s FOR EACH %s WHEN (freshet.is_edit())
                            EXECUTE FUNCTION freshet.%I(%s)$sql$, 'freshet_' || name, event, target, level, name, entity_id)
         FROM (VALUES ('before_insert', 'BEFORE INSERT', 'ROW'),
                      ('after_edit', 'AFTER INSERT OR UPDATE OR DELETE', 'ROW'),

@@ -160,8 +160,20 @@ func toUTF8(body []byte, contentType string) []byte {
 	return body
 }
 
+// maxParts bounds the memory of Response.Parts.
+const maxParts = 10_000
+
 func (c *Client) checkJSON(resp *Response) error {
-	switch err := scan(resp.Body); {
+	var parts []Part
+	err := scan(resp.Body, func(key, value string) {
+		if len(parts) <= maxParts {
+			parts = append(parts, Part{key, value})
+		}
+	})
+	if err == nil && len(parts) <= maxParts {
+		resp.Parts = parts
+	}
+	switch {
 	case err == nil || resp.Status == http.StatusNoContent:
 		return nil
 	case errors.Is(err, jsonscan.ErrTooDeep):
@@ -174,6 +186,6 @@ func (c *Client) checkJSON(resp *Response) error {
 }
 
 // scan runs before any other parser, since those recurse without a limit.
-func scan(body []byte) error {
-	return jsonscan.Each(unsafe.String(unsafe.SliceData(body), len(body)), maxDepth, nil)
+func scan(body []byte, fn func(key, value string)) error {
+	return jsonscan.Each(unsafe.String(unsafe.SliceData(body), len(body)), maxDepth, fn)
 }

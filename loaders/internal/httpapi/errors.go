@@ -38,7 +38,7 @@ func (c *Client) statusError(ctx context.Context, resp *Response) error {
 		Status: resp.Status,
 		Header: resp.Header,
 		Body:   resp.Body,
-		JSON:   scan(resp.Body) == nil,
+		JSON:   scan(resp.Body, nil) == nil,
 		text:   strings.TrimSpace(fmt.Sprintf("%s: HTTP %d %s", resp.Request, resp.Status, http.StatusText(resp.Status))),
 	}
 	if len(resp.Body) > 0 {

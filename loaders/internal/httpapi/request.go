@@ -50,6 +50,9 @@ type Response struct {
 	// Body is valid JSON within the limits, or empty after a 204 or 304. With
 	// Request.AnyBody it is empty in place of anything else, too.
 	Body []byte
+	// Parts is the top level of Body, as checking it has found it. It is nil if
+	// there are very many.
+	Parts []Part
 	// NotModified says that the answer for Request.Validator still holds.
 	NotModified bool
 	// Validator is empty if the answer cannot be asked for conditionally.
@@ -62,6 +65,9 @@ type Response struct {
 
 	url *url.URL
 }
+
+// Part is a member of an object or an element of an array, as it is spelled.
+type Part struct{ Key, Value string }
 
 // Do makes a request, following redirects and renewing a refused access token.
 // Any status but 2xx and 304 gives an error that wraps a *StatusError. No
