@@ -132,6 +132,40 @@ func TestChangesComeBackAsLoggedFromGoAndFromSQL(t *testing.T) {
 	}
 }
 
+func TestInsertsComeBackAsObjectsWithoutTheValuesThatTheyLack(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	columns := []string{"id", `a "b", {c}`, "NULL"}
+	long := `"` + strings.Repeat("x", entryBytes) + `"`
+	rows := [][][]byte{
+		{[]byte(`1`), []byte(`[1,{"k":"]"}]`), []byte(`null`)},
+		{[]byte(`2`), nil, []byte(long)},
+		{[]byte(`3`), []byte(`12345678901234567890.10`), []byte(`{}`)},
+	}
+	want := []string{
+		`{"id":1,"a \"b\", {c}":[1,{"k":"]"}],"NULL":null}`,
+		`{"id":2,"NULL":` + long + `}`,
+		`{"id":3,"a \"b\", {c}":12345678901234567890.10,"NULL":{}}`,
+	}
+	require.NoError(t, db.Tx(t.Context(), f.pool, func(tx pgx.Tx) error {
+		return AppendInserts(t.Context(), tx, "shop", "users", columns, len(rows), func(i int) (string, [][]byte) { return strconv.Itoa(i + 1), rows[i] })
+	}))
+
+	got := f.drain(new(Cursor), 1)
+	require.Equal(t, "1 2 3", ids(got))
+	for i, c := range got {
+		require.True(t, c.Insert)
+		require.Nil(t, c.Before)
+		require.True(t, want[i] == string(c.Values), "%.80s", c.Values)
+		var same bool
+		require.NoError(t, f.pool.QueryRow(t.Context(), `SELECT inserted AND fields = $2::text::jsonb FROM freshet.changes WHERE id = $1`, c.UUID, want[i]).Scan(&same))
+		require.True(t, same, "the view, for %s", c.ID)
+	}
+	var sizes []int
+	require.NoError(t, f.pool.QueryRow(t.Context(), `SELECT array_agg(size ORDER BY tick) FROM freshet.change_log`).Scan(&sizes))
+	require.Equal(t, []int{2, 1}, sizes)
+}
+
 func TestAnOpenTransactionIsNeitherSkippedNorWaitedFor(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)

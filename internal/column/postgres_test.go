@@ -127,6 +127,26 @@ func TestPostgreSQLStoresWhatFitsAndReturnsItsCanonicalForm(t *testing.T) {
 	}
 }
 
+func TestAVerbatimValueIsItsOwnCanonicalForm(t *testing.T) {
+	t.Parallel()
+	g := generator{rand.New(rand.NewPCG(5, 6))}
+	verbatim := map[loaders.Type]int{}
+	for range 20_000 {
+		raw := g.value()
+		for typ := range conversions {
+			if raw == "null" || !column.Unescaped(raw) || !column.Verbatim(typ, raw) {
+				continue
+			}
+			verbatim[typ]++
+			for _, declared := range []bool{false, true} {
+				value, fit := column.AppendJSON(nil, typ, raw, declared)
+				require.Equal(t, []any{raw, column.Fits}, []any{string(value), fit}, typ)
+			}
+		}
+	}
+	require.Len(t, verbatim, 4)
+}
+
 func TestNumbersAndTimesMeanWhatPostgreSQLReadsFromThem(t *testing.T) {
 	t.Parallel()
 	conn, g := connect(t), generator{rand.New(rand.NewPCG(3, 4))}

@@ -232,6 +232,20 @@ func TestASourceThatIsDownIsNotAskedForEveryRef(t *testing.T) {
 	}
 }
 
+func TestWorkThatARateLimitPutsOffAsksTheLimiterAgainSoon(t *testing.T) {
+	t.Parallel()
+	s := newShop(3 * shopPage)
+	source := s.source()
+	source.RateLimit = loaders.Rate{Requests: 1, Per: time.Hour}
+	e := open(t, source)
+	testengine.Work(t, e)
+	_, _, err := e.Start(t.Context(), "shop", engine.Request{})
+	require.NoError(t, err)
+	const putOff = `FROM freshet.tasks WHERE waiting LIKE 'rate limited%'`
+	testenv.Eventually(t, "the second page is put off", func() bool { return testengine.Value[int](t, e, `SELECT count(*) `+putOff) > 0 })
+	require.True(t, testengine.Value[bool](t, e, `SELECT bool_and(not_before < now() + interval '1 min') FROM freshet.tasks`), "so that a raised limit takes effect")
+}
+
 func TestOneBadIDCostsItsBatchOnlyItself(t *testing.T) {
 	t.Parallel()
 	s := newShop(20)

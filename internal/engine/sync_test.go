@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"testing"
 	"time"
@@ -163,6 +164,24 @@ func TestAFirstLoadTakesRecordsThatItsPagesRepeat(t *testing.T) {
 	require.Equal(t, pages/4, testengine.Value[int](t, e, `SELECT count(*) FROM shop.things WHERE page = id / 50 + 1`), "the later answer wins")
 	require.Equal(t, pages*size, testengine.Value[int](t, e, `SELECT sum(refs) FROM freshet.live_counts`))
 	require.Empty(t, staleFields(t, e))
+}
+
+func TestNoPageIsRequestedWhileFourAreUncommitted(t *testing.T) {
+	t.Parallel()
+	s := newShop(40 * shopPage)
+	e := open(t, s.source())
+	var ahead []int
+	s.arrived = func(_ string, after int) {
+		stored := testengine.Value[int](t, e, `SELECT count(*) FROM shop.users`)
+		s.change(func() { ahead = append(ahead, (after-stored)/shopPage+1) })
+	}
+	require.NoError(t, e.Apply(t.Context()))
+	exec(t, e, `
+		CREATE FUNCTION slow_disk() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN PERFORM pg_sleep(0.02); RETURN NULL; END $$;
+		CREATE TRIGGER slow_disk AFTER INSERT ON shop.users EXECUTE FUNCTION slow_disk()`)
+	syncShop(t, e)
+	require.Len(t, ahead, 40)
+	require.LessOrEqual(t, slices.Max(ahead), 4)
 }
 
 func TestAPageIsNotCommittedIfTheOneBeforeItFails(t *testing.T) {

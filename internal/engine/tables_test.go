@@ -2,6 +2,7 @@ package engine_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -185,6 +186,39 @@ func TestClearRebuildsTheTableWithoutEmptyingIt(t *testing.T) {
 	testengine.Complete(t, e, "shop", engine.Request{Clear: true})
 	requireThings(t, e, `[{"id":1,"n":1}]`)
 	require.Equal(t, 1, testengine.Value[int](t, e, `SELECT count(*) FROM shop.things`))
+}
+
+func TestClearForgetsATargetThatCannotBeLoaded(t *testing.T) {
+	t.Parallel()
+	order := `{"id":1,"seller":7}`
+	e := open(t, loaders.Source{Name: "shop", Entities: []loaders.Entity{{
+		Name: "orders", Fields: []loaders.Field{{Name: "seller", Ref: "staff"}},
+		List: &loaders.List{Page: func(context.Context, loaders.PageRequest) (loaders.Page, error) { return records(order), nil }},
+	}, {
+		Name: "staff",
+		List: &loaders.List{Page: func(context.Context, loaders.PageRequest) (loaders.Page, error) { return records(`{"id":1}`), nil }},
+		Get: &loaders.Loader{Load: func(context.Context, []loaders.Target) ([]loaders.Answer, error) {
+			return nil, loaders.Permanent(errors.New("status 403"))
+		}},
+	}}})
+	require.Equal(t, "incomplete", testengine.Sync(t, e, "shop", engine.Request{}).Status)
+	order = `{"id":1,"seller":1}`
+	require.Equal(t, "incomplete", testengine.Sync(t, e, "shop", engine.Request{}).Status)
+	testengine.Sync(t, e, "shop", engine.Request{Clear: true})
+	syncShop(t, e)
+}
+
+func TestNewRecordsOfOnePageKeepTheirOwnStatesAndSpellings(t *testing.T) {
+	t.Parallel()
+	l := &things{}
+	e := open(t, l.source())
+	l.sync(t, e, `{"id":0,"s":"","n":0.5}`)
+	l.sync(t, e, `{"id":0,"s":"","n":0.5}`, `{"id":1,"s":"a","n":1.50}`, `{"id":2,"d\u0065leted":true}`, `{"s":"\u0041\t","n":-0.0,"id":3}`, "{\"id\":4,\"s\":\"\xff\"}")
+	require.Equal(t, []int{1, 1, 2, 1, 1}, testengine.Value[[]int](t, e, `SELECT array_agg(state ORDER BY id) FROM freshet.refs`))
+	const rows = `SELECT string_agg(concat_ws(' ', id, s, n), ',' ORDER BY id) FROM `
+	const want = "0  0.5,1 a 1.50,2,3 A\t 0.0,4 \uFFFD"
+	require.Equal(t, want, testengine.Value[string](t, e, rows+`shop.things`))
+	require.Equal(t, want, testengine.Value[string](t, e, rows+`(SELECT f.* FROM freshet.changes, jsonb_to_record(fields) f (id int, s text, n numeric)) logged`))
 }
 
 func TestAVeryWideRecordKeepsEveryValue(t *testing.T) {

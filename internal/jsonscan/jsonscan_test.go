@@ -27,6 +27,9 @@ func requireAgreement(t *testing.T, text string) {
 			want = append(want, key.Raw, value.Raw)
 		}
 		require.Equal(t, want, got, "%q", text)
+		if first := jsonscan.First(strings.TrimSpace(text), "a"); first != "" {
+			require.Equal(t, root.Get("a").Raw, first, "%q", text)
+		}
 	}
 }
 
@@ -47,6 +50,16 @@ func TestDamagedTextIsJudgedAsTheLibrariesJudgeIt(t *testing.T) {
 		c := random.IntN(len(alphabet))
 		requireAgreement(t, text[:from]+alphabet[c:c+random.IntN(2)]+text[to:])
 	}
+}
+
+func TestFirstGivesOnlyAScalarUnderTheVeryKey(t *testing.T) {
+	for object, want := range map[string]string{
+		`{"id":7,"b":1}`: `7`, `{ "id" : "a\"}" }`: `"a\"}"`, `{"id":null}`: `null`,
+		`{"b":1,"id":7}`: ``, `{"idx":7}`: ``, `{"id":{"a":1}}`: ``, `["id",7]`: ``, `{"id":"7`: ``, `{"id"`: ``, `{`: ``, ``: ``,
+	} {
+		require.Equal(t, want, jsonscan.First(object, "id"), object)
+	}
+	require.Empty(t, jsonscan.First(`{"a\n":1}`, `a\n`), "an escape is not the text that spells it")
 }
 
 func TestDepthIsLimited(t *testing.T) {

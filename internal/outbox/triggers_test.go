@@ -42,6 +42,17 @@ func TestAnEditIsQueuedWithItsTransactionByARoleWithRightsOnTheTableAlone(t *tes
 	require.Empty(t, s.operations())
 }
 
+func TestAPreparedStatementIsAnEditWheneverFreshetIsNotTheWriter(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, "plain", "")
+	s.exec(`PREPARE retitle(text) AS UPDATE app.notes SET title = $1 WHERE id = 1; SET plan_cache_mode = force_generic_plan;
+		SET freshet.writer = 'on'; EXECUTE retitle('a');
+		RESET freshet.writer; EXECUTE retitle('b');
+		SET freshet.writer = 'on'; EXECUTE retitle('c');
+		RESET freshet.writer; RESET plan_cache_mode; DEALLOCATE retitle`)
+	require.JSONEq(t, `[{"title":"b"}]`, testengine.Value[string](t, s.e, `SELECT jsonb_agg(changes) FROM freshet.outbox`))
+}
+
 func TestAUsersOwnTriggersFindTheirTablesWhenARowIsPutBack(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, "sync", "")

@@ -3,6 +3,7 @@ package rest_test
 import (
 	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
 	"sync"
@@ -237,4 +238,12 @@ func TestAMissingCollectionIsEmptyOnlyIfItIsOptional(t *testing.T) {
 	m := newMirror(t, a.url, "ttl: 1h, "+fmt.Sprintf(collection, ", optional: true"))
 	m.sync()
 	require.Zero(t, m.sync().Requests)
+}
+
+func TestAPageOfMoreRecordsThanAnAnswerKeepsPartsIsReadWhole(t *testing.T) {
+	t.Parallel()
+	body := "[" + strings.Join(numbered(10_002), ",") + "]"
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, body) }))
+	defer server.Close()
+	require.EqualValues(t, 10_002, newMirror(t, server.URL, `entities: {items: {list: {path: /items}}}`).sync().Inserted)
 }
