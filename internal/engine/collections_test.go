@@ -227,6 +227,22 @@ func TestACollectionThatSaysLessThanGetLeavesItsChildrenToGet(t *testing.T) {
 	require.Equal(t, s.teams, members(t, e))
 }
 
+func TestAnOrphanWhoseGetNeedsAParentCannotBeReadFresh(t *testing.T) {
+	t.Parallel()
+	s := newShop(2)
+	s.teams[1] = []int{1, 2}
+	source := s.source()
+	source.Entities[0].List, source.Entities[0].Get.Needs = nil, []string{"parent.id"}
+	source.Entities = append(source.Entities, s.teamsEntity())
+	e := open(t, source)
+	syncShop(t, e)
+	s.teams[1] = []int{1}
+	testengine.Complete(t, e, "shop", engine.Request{Mode: loaders.ModeFull})
+	testengine.Work(t, e)
+	_, err := e.Read(t.Context(), "shop", "users", "2", time.Hour)
+	require.ErrorContains(t, err, "no parent holds it")
+}
+
 func TestNothingIsLoadedForAChildThatNoLiveParentHolds(t *testing.T) {
 	t.Parallel()
 	s := newShop(3)

@@ -70,8 +70,8 @@ func (e *Engine) Read(ctx context.Context, source, entity, id string, maxAge tim
 	if rows[id] == nil {
 		return nil, &UnknownError{Kind: "record", Name: id}
 	}
-	if maxAge != AnyAge && states[id] == nil && t.Slots[0].Active && t.Entity.List == nil && t.Entity.Get == nil && string(rows[id][store.DeletedAt]) == "null" {
-		return nil, &ReloadError{Reason: "only a collection supplies the record, and no parent holds it any longer"}
+	if maxAge != AnyAge && states[id] == nil && t.NeedsParent() && string(rows[id][store.DeletedAt]) == "null" {
+		return nil, &ReloadError{Reason: "only a parent leads to the record, and no parent holds it any longer"}
 	}
 	return &Record{ID: id, Values: rows[id], Fields: states[id]}, nil
 }

@@ -17,6 +17,9 @@ import (
 // holds. The source has not said that it is deleted, so its row stays as it is.
 // Its ref counts as deleted: nothing is loaded for it until a collection gives it again.
 
+// NeedsParent reports whether the table's records can be orphans.
+func (t *Table) NeedsParent() bool { return t.Slots[ownSlot].Active && needsParent(t.Entity) }
+
 // needsParent reports whether an entity's records can be loaded only by way of a parent.
 func needsParent(e *loaders.Entity) bool {
 	return e.List == nil && (e.Get == nil || slices.ContainsFunc(e.Get.Needs, func(need string) bool { return strings.HasPrefix(need, "parent.") }))
