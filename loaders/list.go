@@ -103,6 +103,10 @@ type Page struct {
 	// Partial says that the pass deliberately leaves records out, so that none
 	// is deleted for being absent.
 	Partial bool
+	// Missed says why the pass, against the loader's will, cannot reach all records.
+	// The run is then incomplete with this cause, and deletes nothing. A list's
+	// page is still stored; a collection stays as it was, and stale.
+	Missed string
 	// SourceTime is a time on the source's clock that is no later than when it
 	// read this page; zero if unknown. It keeps an incremental cursor from
 	// passing changes made during the pass.

@@ -107,7 +107,10 @@ func (e *Engine) CheckSource(ctx context.Context, name string) (checked bool, er
 	check := source.Check
 	if i := slices.IndexFunc(source.Entities, func(e loaders.Entity) bool { return e.List != nil }); check == nil && i >= 0 {
 		check = func(ctx context.Context) error {
-			_, err := source.Entities[i].List.Page(ctx, loaders.PageRequest{Mode: loaders.ModeInitial})
+			page, err := source.Entities[i].List.Page(ctx, loaders.PageRequest{Mode: loaders.ModeInitial})
+			if err == nil && page.Missed != "" {
+				return loaders.Permanent(errors.New(page.Missed))
+			}
 			return err
 		}
 	}

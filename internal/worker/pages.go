@@ -12,6 +12,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/ledger"
 	"github.com/freshet-sync/freshet/internal/store"
 	"github.com/freshet-sync/freshet/loaders"
@@ -165,8 +166,18 @@ func (p *pager) request(ctx, stop context.Context, at ledger.Checkpoint, parent 
 		if err == nil && len(f.Split) > req.MaxSplit {
 			err = loaders.Permanent(fmt.Errorf("the loader split the pages %d ways, and MaxSplit was %d", len(f.Split), req.MaxSplit))
 		}
+		if err == nil && f.Missed != "" && parent != nil {
+			err = loaders.Permanent(errors.New(f.Missed))
+		}
 		return err
 	})
+	if err == nil && f.Missed != "" {
+		f.Partial = true
+		p.update(func(t *ledger.Task) {
+			t.Report.Errors = t.Report.Errors.With(db.Text(f.Missed))
+			p.countFailed(&t.Report, 1)
+		})
+	}
 	return f, err
 }
 

@@ -139,7 +139,9 @@ func (l *lister) page(ctx context.Context, pr loaders.PageRequest) (loaders.Page
 	if err != nil {
 		return loaders.Page{}, permanentf("%s: %w", resp.Request, err)
 	}
-	if step.doubt != "" {
+	if step.missed {
+		page.Missed = fmt.Sprintf("%s: %s; mend pagination, or give it the type none to keep only this page", resp.Request, step.doubt)
+	} else if step.doubt != "" {
 		loaders.SessionFrom(ctx).Warn(fmt.Sprintf("%s: %s; no record is deleted for being absent", resp.Request, step.doubt))
 	}
 	page.Partial = step.doubt != "" || doc.root.IsObject() && !isSet(doc.root) && at.at == ""

@@ -16,6 +16,7 @@ const maxEmptyPages = 100
 // paging is a compiled Pagination.
 type paging struct {
 	kind                 string
+	onePage              bool // the type none is spelled out
 	position, sizeParam  param
 	start                int64
 	size                 int
@@ -25,7 +26,8 @@ type paging struct {
 func newPaging(at place, config Pagination, e *endpoint, key []string) (paging, error) {
 	p := paging{
 		kind: strings.ToLower(cmp.Or(config.Type, "none")), size: config.Size,
-		next: cleanPath(config.Next), hasMore: cleanPath(config.HasMore), total: cleanPath(config.Total),
+		onePage: strings.EqualFold(config.Type, "none"),
+		next:    cleanPath(config.Next), hasMore: cleanPath(config.HasMore), total: cleanPath(config.Total),
 	}
 	if info, ok := e.records.pageInfo(); ok && e.graphQL && p.kind == "cursor" {
 		p.next, p.hasMore = cmp.Or(p.next, info+".endCursor"), cmp.Or(p.hasMore, info+".hasNextPage")
@@ -105,6 +107,8 @@ type step struct {
 	last bool // of the whole list, not just of its run
 	// doubt says why the list may have more records than its pages gave.
 	doubt string
+	// missed says that the source announces them, so the configuration is at fault.
+	missed bool
 }
 
 // advance decides from a page's facts alone where the list goes on. A short
@@ -117,7 +121,9 @@ func (p *paging) advance(at cursor, f facts) (step, error) {
 	}
 	more, doubt := p.more(at, f)
 	if more == no || more == unknown && f.Count == 0 {
-		return step{last: true, doubt: doubt}, nil
+		// Totals are often estimates, and who writes the type none may want only one page.
+		announced := f.More == yes || f.LinkMore == yes || f.Unread != ""
+		return step{last: true, doubt: doubt, missed: doubt != "" && announced && !p.onePage}, nil
 	}
 
 	next := at

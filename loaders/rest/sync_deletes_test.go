@@ -130,8 +130,40 @@ func TestAMisspeltNextPathDeletesNothingAndIsNamed(t *testing.T) {
 	require.Empty(t, m.sync().Warnings)
 
 	a.change(func() { a.pageCap = 2 })
-	warnings := m.sync().Warnings
-	require.Len(t, warnings, 1)
-	require.Regexp(t, `"meta.next" shows.*nothing at "meta.nxt"`, warnings[0])
+	m.fails(`"meta.next" shows, but pagination does not lead to them (it has nothing at "meta.nxt")`)
 	m.has("3", liveItems)
+	_, err := m.CheckSource(t.Context(), "shop")
+	require.ErrorContains(t, err, "meta.nxt")
+}
+
+func TestPagesThatAreLeftUnreadFailEveryRunUnlessOnePageIsWanted(t *testing.T) {
+	t.Parallel()
+	a := newAPI(t, numbered(3)...)
+	a.says, a.pageCap = []string{"link"}, 2
+	m := mirrorItems(t, a.url, "list: {LIST}, ttl: 1h")
+	for range 2 {
+		require.EqualValues(t, 1, m.fails("no pagination is set").Failed)
+		m.has("2", liveItems)
+	}
+	require.Len(t, mirrorItems(t, a.url, "list: {LIST, pagination: {type: none}}").sync().Warnings, 1)
+}
+
+func TestACollectionWithUnreadPagesStaysStale(t *testing.T) {
+	t.Parallel()
+	a := newAPI(t, numbered(2)...)
+	a.intercept = func(w http.ResponseWriter, r *http.Request) bool {
+		if r.URL.Path == "/items" {
+			return false
+		}
+		if r.URL.Path == "/items/2/parts" {
+			w.Header().Set("Link", `<?page=2>; rel="next"`)
+		}
+		_, _ = w.Write([]byte(`[{"id":7}]`))
+		return true
+	}
+	m := newMirror(t, a.url, `ttl: 1h, entities: {
+		items: {list: {path: /items, records: data}, collections: {parts: {path: "/items/{id}/parts"}}}, parts: {}}`)
+	m.fails("no pagination is set")
+	m.has("1,7", `SELECT parent_id, child_id FROM shop.items_parts`)
+	m.has("2,parts", `SELECT id, field FROM freshet.field_freshness WHERE stale AND entity = 'items'`)
 }
