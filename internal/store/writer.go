@@ -93,10 +93,10 @@ func (w *writer) write(ctx context.Context, tx pgx.Tx, items []*item, result *Re
 	if err := w.wantTargets(ctx, tx, rows, result); err != nil {
 		return err
 	}
-	if err := w.table.logInserts(ctx, tx, inserts); err != nil {
+	if err := changelog.Append(ctx, tx, w.table.Source.Name, w.table.Entity.Name, changes); err != nil {
 		return err
 	}
-	return changelog.Append(ctx, tx, w.table.Source.Name, w.table.Entity.Name, changes)
+	return w.table.logInserts(ctx, tx, inserts)
 }
 
 // settled reports whether stamping the ref was all that the item called for.

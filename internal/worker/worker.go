@@ -58,7 +58,7 @@ type Worker struct {
 // their answers, and hands the rest of its tasks back.
 func (w *Worker) Run(ctx context.Context) error {
 	w.stopping, w.jobs = ctx, map[*job]context.CancelCauseFunc{}
-	w.overlaps = semaphore.NewWeighted(maxUncommitted)
+	w.overlaps = semaphore.NewWeighted(int64(min(maxUncommitted, w.Runs.Pool.Config().MaxConns/2)))
 	working, abort := context.WithCancel(context.WithoutCancel(ctx))
 	defer abort()
 	stopBeating, err := w.startHeartbeat(working)
