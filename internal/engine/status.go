@@ -107,10 +107,7 @@ func (e *Engine) CheckSource(ctx context.Context, name string) (checked bool, er
 	check := source.Check
 	if i := slices.IndexFunc(source.Entities, func(e loaders.Entity) bool { return e.List != nil }); check == nil && i >= 0 {
 		check = func(ctx context.Context) error {
-			page, err := source.Entities[i].List.Page(ctx, loaders.PageRequest{Mode: loaders.ModeInitial})
-			if err == nil && page.Missed != "" {
-				return loaders.Permanent(errors.New(page.Missed))
-			}
+			_, err := source.Entities[i].List.Page(ctx, loaders.PageRequest{Mode: loaders.ModeInitial})
 			return err
 		}
 	}

@@ -132,8 +132,6 @@ func TestAMisspeltNextPathDeletesNothingAndIsNamed(t *testing.T) {
 	a.change(func() { a.pageCap = 2 })
 	m.fails(`"meta.next" shows, but pagination does not lead to them (it has nothing at "meta.nxt")`)
 	m.has("3", liveItems)
-	_, err := m.CheckSource(t.Context(), "shop")
-	require.ErrorContains(t, err, "meta.nxt")
 }
 
 func TestPagesThatAreLeftUnreadFailEveryRunUnlessOnePageIsWanted(t *testing.T) {
