@@ -3,11 +3,9 @@ package engine
 import (
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
-	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/ledger"
 	"github.com/freshet-sync/freshet/internal/runs"
 	"github.com/freshet-sync/freshet/internal/store"
@@ -77,27 +75,27 @@ func (e *Engine) Read(ctx context.Context, source, entity, id string, maxAge tim
 }
 
 func (e *Engine) reload(ctx context.Context, t *store.Table, id string, maxAge time.Duration) error {
-	asked, err := db.Now(ctx, e.Pool)
+	asked, underWay, err := t.UnderWay(ctx, e.Pool, id)
 	if err != nil {
 		return err
 	}
-	demanded := map[int16]bool{}
+	r := &reloading{Engine: e, table: t, id: id, asked: asked, demanded: map[int16]bool{}, earlier: underWay, excused: map[string]time.Time{}}
 	for deadline := time.Now().Add(readTimeout); ; {
 		older, err := t.OlderThan(ctx, e.Pool, id, asked.Add(-maxAge), asked)
 		if err != nil || len(older) == 0 {
 			return err
 		}
-		if fresh := slices.DeleteFunc(slices.Clone(older), func(slot int16) bool { return demanded[slot] }); len(fresh) > 0 {
+		if fresh := slices.DeleteFunc(slices.Clone(older), func(slot int16) bool { return r.demanded[slot] }); len(fresh) > 0 {
 			entities, err := e.Store.Demand(ctx, t, id, fresh, asked.Add(-maxAge))
 			if err != nil {
 				return err
 			}
 			e.Runs.ServeMarks(ctx, t.Source.Name, entities...)
 			for _, slot := range fresh {
-				demanded[slot] = true
+				r.demanded[slot] = true
 			}
 		}
-		if err := e.reloadFailure(ctx, t, id, slices.Collect(maps.Keys(demanded)), asked); err != nil {
+		if err := r.failure(ctx); err != nil {
 			return err
 		}
 		if time.Now().After(deadline) {
@@ -112,26 +110,54 @@ func (e *Engine) reload(ctx context.Context, t *store.Table, id string, maxAge t
 	}
 }
 
-// reloadFailure returns the error of a load for one of the slots that has failed since the given time.
-func (e *Engine) reloadFailure(ctx context.Context, t *store.Table, id string, slots []int16, since time.Time) error {
-	failures, _, err := t.Failures(ctx, e.Pool, id, len(t.Slots))
+// reloading is one reader's wait for the loads of a record.
+type reloading struct {
+	*Engine
+	table *store.Table
+	id    string
+	asked time.Time
+	// demanded holds the slots whose loads the reader has asked for.
+	demanded map[int16]bool
+	// earlier holds the loaders that were at work before it asked. Their failure
+	// says no more about the present than their answer would, so it asks again.
+	earlier map[string]bool
+	// excused holds the times of those failures.
+	excused map[string]time.Time
+}
+
+// failure returns the error of a load that began for the reader and has failed.
+func (r *reloading) failure(ctx context.Context) error {
+	t := r.table
+	failures, _, err := t.Failures(ctx, r.Pool, r.id, len(t.Slots))
 	if err != nil {
 		return err
 	}
 	for _, f := range failures {
-		if slot, _ := t.Slot(f.Loader); f.FailedAt.After(since) && slices.Contains(slots, slot.Number) {
-			return &ReloadError{Reason: f.Error}
+		failed, _ := t.Slot(f.Loader)
+		loader := t.LoaderOf(failed.Number)
+		if !f.FailedAt.After(store.Later(r.asked, r.excused[loader])) {
+			continue
 		}
+		for slot := range r.demanded {
+			if t.LoaderOf(slot) != loader {
+				continue
+			}
+			if !r.earlier[loader] {
+				return &ReloadError{Reason: f.Error}
+			}
+			delete(r.demanded, slot)
+		}
+		r.earlier[loader], r.excused[loader] = false, f.FailedAt
 	}
-	if t.Entity.List == nil || !slices.Contains(slots, 0) {
+	if t.Entity.List == nil || !r.demanded[0] {
 		return nil
 	}
 	// The list may be paged for it, by a run.
-	last, err := ledger.RecentRuns(ctx, e.Pool, t.Source.Name, new(runs.RefreshLane(t.Entity.Name, true)), 1)
-	if err != nil || len(last) == 0 || last[0].EndedAt != nil && last[0].EndedAt.Before(since) {
+	last, err := ledger.RecentRuns(ctx, r.Pool, t.Source.Name, new(runs.RefreshLane(t.Entity.Name, true)), 1)
+	if err != nil || len(last) == 0 || last[0].EndedAt != nil && last[0].EndedAt.Before(r.asked) {
 		return err
 	}
-	run, err := e.Run(ctx, last[0].ID)
+	run, err := r.Run(ctx, last[0].ID)
 	if err != nil {
 		return err
 	}

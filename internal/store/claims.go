@@ -57,7 +57,7 @@ func (t *Table) ClaimMarks(ctx context.Context, q db.Querier, task int64, limit 
 	var id string
 	_, err := pgx.ForEachRow(rows, []any{&slot, &id}, func() error {
 		if int(slot) < len(t.Slots) {
-			name := t.loaderOf(slot)
+			name := t.LoaderOf(slot)
 			byLoader[name] = append(byLoader[name], id)
 		}
 		return nil

@@ -14,6 +14,18 @@ import (
 // no older than bound. An invalidation counts unless a load that began after
 // asked has been stored, or a stream of them would keep the reader waiting.
 func (t *Table) OlderThan(ctx context.Context, q db.Querier, id string, bound, asked time.Time) ([]int16, error) {
+	// These are read first: a load that commits in between must not make a ref
+	// that it has just added look like one that is known not to exist.
+	var at time.Time
+	var marked bool
+	err := q.QueryRow(ctx, `
+		SELECT coalesce(greatest((SELECT listed_at FROM `+t.RefsSQL()+` WHERE id = $1),
+		                         (SELECT scanned_at FROM freshet.lists WHERE entity_id = $2 AND $3)), $4),
+		       EXISTS (SELECT FROM freshet.marks WHERE entity_id = $2 AND slot = 0 AND id = $1)`,
+		id, t.ID, t.Entity.Get == nil, time.Time{}).Scan(&at, &marked)
+	if err != nil {
+		return nil, err
+	}
 	states, err := t.States(ctx, q, []string{id})
 	if err != nil {
 		return nil, err
@@ -21,13 +33,6 @@ func (t *Table) OlderThan(ctx context.Context, q db.Querier, id string, bound, a
 	var slots []int16
 	if states[id] == nil {
 		// It is unknown or deleted. That too is an answer of some age.
-		var at time.Time
-		var marked bool
-		err := q.QueryRow(ctx, `
-			SELECT coalesce(greatest((SELECT listed_at FROM `+t.RefsSQL()+` WHERE id = $1),
-			                         (SELECT scanned_at FROM freshet.lists WHERE entity_id = $2 AND $3)), $4),
-			       EXISTS (SELECT FROM freshet.marks WHERE entity_id = $2 AND slot = 0 AND id = $1)`,
-			id, t.ID, t.Entity.Get == nil, time.Time{}).Scan(&at, &marked)
 		loadable := t.Entity.List != nil || t.Entity.Get != nil
 		for _, slot := range t.Slots {
 			if slot.Number == ownSlot && loadable && (at.Before(bound) || marked && at.Before(asked)) ||
@@ -35,7 +40,7 @@ func (t *Table) OlderThan(ctx context.Context, q db.Querier, id string, bound, a
 				slots = append(slots, slot.Number)
 			}
 		}
-		return slots, err
+		return slots, nil
 	}
 	for _, f := range t.Fields() {
 		s, synced := states[id][f.Column]
@@ -45,6 +50,22 @@ func (t *Table) OlderThan(ctx context.Context, q db.Querier, id string, bound, a
 	}
 	slices.Sort(slots)
 	return slices.Compact(slots), nil
+}
+
+// UnderWay returns the database's time, and the loaders that are then serving a mark of the ref.
+func (t *Table) UnderWay(ctx context.Context, q db.Querier, id string) (now time.Time, loaders map[string]bool, err error) {
+	var slots []int16
+	// Naming every slot lets the primary key find the marks.
+	err = q.QueryRow(ctx, `
+		SELECT clock_timestamp(), ARRAY(
+			SELECT slot FROM freshet.marks
+			WHERE entity_id = $1 AND slot = ANY (ARRAY(SELECT generate_series(0, $3 - 1)::smallint)) AND id = $2 AND task_id IS NOT NULL)`,
+		t.ID, id, len(t.Slots)).Scan(&now, &slots)
+	loaders = map[string]bool{}
+	for _, slot := range slots {
+		loaders[t.LoaderOf(slot)] = true
+	}
+	return now, loaders, err
 }
 
 // Demand has the loaders of the slots load a ref at once, unless a load that

@@ -280,7 +280,7 @@ func (t *Table) LoadersOf(names []string) (map[string][]string, error) {
 	var whole []string
 	for _, slot := range t.Slots {
 		if slot.Active && (len(names) == 0 || slices.Contains(names, slot.Name)) {
-			whole = append(whole, t.loaderOf(slot.Number))
+			whole = append(whole, t.LoaderOf(slot.Number))
 		}
 	}
 	for _, name := range names {
@@ -292,7 +292,7 @@ func (t *Table) LoadersOf(names []string) (map[string][]string, error) {
 			return nil, err
 		}
 		for _, f := range fields {
-			byLoader[t.loaderOf(f.Slot)] = append(byLoader[t.loaderOf(f.Slot)], f.Column)
+			byLoader[t.LoaderOf(f.Slot)] = append(byLoader[t.LoaderOf(f.Slot)], f.Column)
 		}
 	}
 	for _, name := range whole {
@@ -301,8 +301,8 @@ func (t *Table) LoadersOf(names []string) (map[string][]string, error) {
 	return byLoader, nil
 }
 
-// loaderOf names the loader that refreshes a slot for single refs.
-func (t *Table) loaderOf(slot int16) string { return t.Slots[max(slot, getSlot)].Name }
+// LoaderOf names the loader that refreshes a slot for single refs.
+func (t *Table) LoaderOf(slot int16) string { return t.Slots[max(slot, getSlot)].Name }
 
 // Slot returns the slot in which the named loader's sync time is kept. The
 // list and get share one.
