@@ -14,6 +14,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/tidwall/gjson"
 
+	"github.com/freshet-sync/freshet/internal/jsonscan"
 	"github.com/freshet-sync/freshet/internal/tally"
 )
 
@@ -207,6 +208,9 @@ func lookup(record, path string) string {
 		if raw := lookup(gjson.Get(record, gjson.Escape(key)).Raw, below); raw != "" {
 			return raw
 		}
+	}
+	if raw := jsonscan.First(record, path); raw != "" { // where most records have their id
+		return raw
 	}
 	return gjson.Get(record, gjson.Escape(path)).Raw
 }

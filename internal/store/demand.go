@@ -14,34 +14,21 @@ import (
 // no older than bound. An invalidation counts unless a load that began after
 // asked has been stored, or a stream of them would keep the reader waiting.
 func (t *Table) OlderThan(ctx context.Context, q db.Querier, id string, bound, asked time.Time) ([]int16, error) {
-	// These are read first: a load that commits in between must not make a ref
-	// that it has just added look like one that is known not to exist.
-	var at time.Time
-	var marked bool
-	err := q.QueryRow(ctx, `
-		SELECT coalesce(greatest((SELECT listed_at FROM `+t.RefsSQL()+` WHERE id = $1),
-		                         (SELECT scanned_at FROM freshet.lists WHERE entity_id = $2 AND $3)), $4),
-		       EXISTS (SELECT FROM freshet.marks WHERE entity_id = $2 AND slot = 0 AND id = $1)`,
-		id, t.ID, t.Entity.Get == nil, time.Time{}).Scan(&at, &marked)
-	if err != nil {
-		return nil, err
-	}
 	states, err := t.States(ctx, q, []string{id})
 	if err != nil {
 		return nil, err
 	}
-	var slots []int16
 	if states[id] == nil {
-		// It is unknown or deleted. That too is an answer of some age.
-		loadable := t.Entity.List != nil || t.Entity.Get != nil
-		for _, slot := range t.Slots {
-			if slot.Number == ownSlot && loadable && (at.Before(bound) || marked && at.Before(asked)) ||
-				!t.Slots[ownSlot].Active && t.Loader(slot.Name) != nil {
-				slots = append(slots, slot.Number)
-			}
+		slots, err := t.absenceOlderThan(ctx, q, id, bound, asked)
+		if err != nil {
+			return nil, err
 		}
-		return slots, nil
+		// A ref that a load has added meanwhile would pass for one that is known not to exist.
+		if states, err = t.States(ctx, q, []string{id}); err != nil || states[id] == nil {
+			return slots, err
+		}
 	}
+	var slots []int16
 	for _, f := range t.Fields() {
 		s, synced := states[id][f.Column]
 		if synced && (s.SyncedAt.IsZero() || s.Invalidated && s.SyncedAt.Before(asked) || !f.Static && s.SyncedAt.Before(bound)) {
@@ -50,6 +37,25 @@ func (t *Table) OlderThan(ctx context.Context, q db.Querier, id string, bound, a
 	}
 	slices.Sort(slots)
 	return slices.Compact(slots), nil
+}
+
+// absenceOlderThan is OlderThan for a ref that is unknown or deleted. That too is an answer of some age.
+func (t *Table) absenceOlderThan(ctx context.Context, q db.Querier, id string, bound, asked time.Time) (slots []int16, err error) {
+	var at time.Time
+	var marked bool
+	err = q.QueryRow(ctx, `
+		SELECT coalesce(greatest((SELECT listed_at FROM `+t.RefsSQL()+` WHERE id = $1),
+		                         (SELECT scanned_at FROM freshet.lists WHERE entity_id = $2 AND $3)), $4),
+		       EXISTS (SELECT FROM freshet.marks WHERE entity_id = $2 AND slot = 0 AND id = $1)`,
+		id, t.ID, t.Entity.Get == nil, time.Time{}).Scan(&at, &marked)
+	loadable := t.Entity.List != nil || t.Entity.Get != nil
+	for _, slot := range t.Slots {
+		if slot.Number == ownSlot && loadable && (at.Before(bound) || marked && at.Before(asked)) ||
+			!t.Slots[ownSlot].Active && t.Loader(slot.Name) != nil {
+			slots = append(slots, slot.Number)
+		}
+	}
+	return slots, err
 }
 
 // UnderWay returns the database's time, and the loaders that are then serving a mark of the ref.

@@ -10,7 +10,6 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/freshet-sync/freshet/internal/column"
-	"github.com/freshet-sync/freshet/internal/jsonscan"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -81,14 +80,7 @@ func (t *Table) RecordID(record []byte) (string, error) {
 	parts := one[:0]
 	for _, i := range t.Key {
 		f := &t.Columns[i]
-		raw := ""
-		if path := f.path(); !strings.Contains(path, ".") {
-			raw = jsonscan.First(text(record), path) // where most records have it
-		}
-		if raw == "" {
-			raw = lookup(text(record), f.path())
-		}
-		part, err := keyText(f, raw)
+		part, err := keyText(f, lookup(text(record), f.path()))
 		if err != nil {
 			return "", err
 		}

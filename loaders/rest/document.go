@@ -29,17 +29,17 @@ type member struct {
 func parseDocument(body []byte, parts []httpapi.Part) document {
 	doc := document{root: parse(body), parts: parts}
 	if doc.root.IsObject() {
-		for key, value := range doc.each("") {
+		for key, value := range doc.each(doc.root) {
 			doc.members = append(doc.members, member{key.Str, value})
 		}
 	}
 	return doc
 }
 
-// each goes through the array or object at a dotted path.
-func (d document) each(path string) iter.Seq2[gjson.Result, gjson.Result] {
-	if path != "" || d.parts == nil {
-		return d.get(path).ForEach
+// each goes through one of the document's arrays or objects.
+func (d document) each(container gjson.Result) iter.Seq2[gjson.Result, gjson.Result] {
+	if nested := len(container.Raw) < len(d.root.Raw); nested || d.parts == nil {
+		return container.ForEach
 	}
 	return func(yield func(key, value gjson.Result) bool) {
 		for _, part := range d.parts {

@@ -209,7 +209,7 @@ func (l *lister) pageRecords(resp *httpapi.Response, doc document, f facts, coll
 		}
 		return nil, nil
 	}
-	records := l.records.slice(doc, found.IsObject(), l.key, l.size)
+	records := l.records.slice(doc, found, l.key, l.size)
 	if len(records) == 0 && reportsFailure(doc) {
 		return nil, l.noRecords(resp, doc, "an array of records")
 	}

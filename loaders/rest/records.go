@@ -48,9 +48,10 @@ func (p recordsPath) record(element gjson.Result) gjson.Result {
 
 // slice returns the records of an array, or of an object keyed by id, without
 // copying them. An element that is no record is passed on, to be set aside.
-func (p recordsPath) slice(doc document, keyed bool, key []string, expected int) []json.RawMessage {
+func (p recordsPath) slice(doc document, container gjson.Result, key []string, expected int) []json.RawMessage {
 	records := make([]json.RawMessage, 0, min(expected, 10_000))
-	for name, element := range doc.each(p.within) {
+	keyed := container.IsObject()
+	for name, element := range doc.each(container) {
 		record := p.record(element)
 		switch {
 		case !record.Exists():
