@@ -15,7 +15,7 @@ LDFLAGS := -X github.com/freshet-sync/freshet/internal/cli.version=$(VERSION)
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 # Most of the linter's code never runs, so optimising it would only cost time.
 HASTY := -gcflags=all=-dwarf=false -gcflags='github.com/...=-N -l -dwarf=false'
-WITH_SERVERS := go run ./internal/testenv/withservers
+WITH_SERVERS := go run ./internal/testing/testenv/withservers
 
 # scripts/install.sh puts tools in bin, and Debian puts pgbouncer in sbin.
 export PATH := $(PATH):$(CURDIR)/bin:/usr/sbin
@@ -64,7 +64,7 @@ $(GOLANGCI_LINT):
 
 chaos: ## Inject random faults into a fleet for DURATION, chosen by SEED, then compare everything
 	@scripts/install.sh postgres redis
-	go test -count=1 -timeout 0 -v -run TestChaos ./internal/chaos -seed $(SEED) -duration $(DURATION)
+	go test -count=1 -timeout 0 -v -run TestChaos ./internal/testing/chaos -seed $(SEED) -duration $(DURATION)
 
 bench: ## Run the benchmarks; ARGS are passed on
 	@scripts/install.sh postgres redis

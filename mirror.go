@@ -8,8 +8,8 @@ import (
 
 	"github.com/freshet-sync/freshet/freshness"
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/fleet"
-	"github.com/freshet-sync/freshet/internal/ledger"
+	"github.com/freshet-sync/freshet/internal/server/fleet"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
 

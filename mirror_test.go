@@ -13,7 +13,7 @@ import (
 
 	"github.com/freshet-sync/freshet"
 	"github.com/freshet-sync/freshet/freshness"
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 	"github.com/freshet-sync/freshet/loaders"
 	"github.com/freshet-sync/freshet/planner"
 )

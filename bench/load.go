@@ -89,7 +89,7 @@ func (b *bench) load() {
 // changeLog compares a first load with that of a build whose changelog.appendEntries returns at once.
 func (b *bench) changeLog() {
 	const signature = "i int) []byte) error {\n"
-	original := must(filepath.Abs("internal/changelog/changelog.go"))
+	original := must(filepath.Abs("internal/mirror/changelog/changelog.go"))
 	code := string(must(os.ReadFile(original)))
 	expect(strings.Count(code, signature) == 1, "changelog.appendEntries is not where the benchmark expects it")
 	patched, overlay := filepath.Join(b.dir, "changelog.go"), filepath.Join(b.dir, "overlay.json")

@@ -24,8 +24,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/freshet-sync/freshet/internal/embedded"
-	"github.com/freshet-sync/freshet/internal/meadowtest"
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/meadowtest"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 //go:embed clone.js

@@ -20,7 +20,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 var (

@@ -23,12 +23,12 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/freshet-sync/freshet/internal/changes/replica"
 	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/embedded"
 	"github.com/freshet-sync/freshet/internal/events"
-	"github.com/freshet-sync/freshet/internal/replica"
-	"github.com/freshet-sync/freshet/internal/store"
+	"github.com/freshet-sync/freshet/internal/mirror/store"
 	"github.com/freshet-sync/freshet/loaders"
 )
 

@@ -53,7 +53,7 @@ func TestGrafanaQueriesAreValidPromQL(t *testing.T) {
 // A metric with labels is not served until it has a value, so the names are
 // looked up where they are defined.
 func TestAlertsAndPanelsUseOnlyMetricsThatFreshetDefines(t *testing.T) {
-	files, err := filepath.Glob("../../internal/metrics/*.go")
+	files, err := filepath.Glob("../../internal/server/metrics/*.go")
 	require.NoError(t, err)
 	var code string
 	for _, file := range files {

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/ledger"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
 )
 
 func cancelCommand(a *app) *cobra.Command {

@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/freshet-sync/freshet/internal/cli/dataclone"
 	"github.com/freshet-sync/freshet/internal/config"
-	"github.com/freshet-sync/freshet/internal/dataclone"
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/ledger"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
 

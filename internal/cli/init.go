@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/freshet-sync/freshet/internal/cli/probe"
 	"github.com/freshet-sync/freshet/internal/column"
 	"github.com/freshet-sync/freshet/internal/config"
-	"github.com/freshet-sync/freshet/internal/probe"
 	"github.com/freshet-sync/freshet/loaders"
 )
 

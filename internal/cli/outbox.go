@@ -12,10 +12,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/freshet-sync/freshet/internal/changes/outbox"
 	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/outbox"
-	"github.com/freshet-sync/freshet/internal/store"
+	"github.com/freshet-sync/freshet/internal/mirror/store"
 	"github.com/freshet-sync/freshet/loaders"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/ledger"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
 )
 
 func planCommand(a *app) *cobra.Command {

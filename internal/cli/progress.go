@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/ledger"
-	"github.com/freshet-sync/freshet/internal/runs"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
+	"github.com/freshet-sync/freshet/internal/work/runs"
 )
 
 const (

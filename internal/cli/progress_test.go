@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/runs"
 	"github.com/freshet-sync/freshet/internal/tally"
+	"github.com/freshet-sync/freshet/internal/work/runs"
 )
 
 func listing(status string, done, total int64, elapsed time.Duration) []*engine.Run {

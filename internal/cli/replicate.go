@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/freshet-sync/freshet/internal/changes/replica"
 	"github.com/freshet-sync/freshet/internal/config"
-	"github.com/freshet-sync/freshet/internal/replica"
 )
 
 func replicateCommand(a *app) *cobra.Command {

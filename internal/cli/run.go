@@ -9,8 +9,8 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/ledger"
 	"github.com/freshet-sync/freshet/internal/tally"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
 )
 
 // outcome is the result of a sync or heal, over all its sources.

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/freshet-sync/freshet/internal/api"
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/fleet"
+	"github.com/freshet-sync/freshet/internal/server/api"
+	"github.com/freshet-sync/freshet/internal/server/fleet"
 )
 
 func serveCommand(a *app) *cobra.Command {

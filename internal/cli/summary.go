@@ -5,9 +5,9 @@ import (
 	"strings"
 
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/ledger"
-	"github.com/freshet-sync/freshet/internal/runs"
 	"github.com/freshet-sync/freshet/internal/tally"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
+	"github.com/freshet-sync/freshet/internal/work/runs"
 )
 
 // printOutcome prints the result, and on stderr what the runs missed.

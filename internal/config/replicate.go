@@ -1,7 +1,7 @@
 package config
 
 import (
-	"github.com/freshet-sync/freshet/internal/replica/storage"
+	"github.com/freshet-sync/freshet/internal/storage"
 	"github.com/freshet-sync/freshet/loaders"
 )
 

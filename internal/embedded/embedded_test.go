@@ -22,7 +22,7 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/embedded"
 	"github.com/freshet-sync/freshet/internal/redisconn"
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 const holderVariable = "EMBEDDED_TEST_HOLDER"

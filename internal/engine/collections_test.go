@@ -13,8 +13,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/testengine"
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testengine"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 	"github.com/freshet-sync/freshet/loaders"
 )
 

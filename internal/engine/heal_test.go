@@ -9,7 +9,7 @@ import (
 
 	"github.com/freshet-sync/freshet/freshness"
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/testengine"
+	"github.com/freshet-sync/freshet/internal/testing/testengine"
 	"github.com/freshet-sync/freshet/loaders"
 )
 

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/freshet-sync/freshet/internal/ratelimit"
+	"github.com/freshet-sync/freshet/internal/work/ratelimit"
 )
 
 // keepLimits carries rate limits and pauses from one command to the next, in a

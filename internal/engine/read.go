@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/freshet-sync/freshet/internal/ledger"
-	"github.com/freshet-sync/freshet/internal/runs"
-	"github.com/freshet-sync/freshet/internal/store"
+	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
+	"github.com/freshet-sync/freshet/internal/work/runs"
 )
 
 const (

@@ -12,9 +12,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/store"
-	"github.com/freshet-sync/freshet/internal/testengine"
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/testing/testengine"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 func TestAReadDoesNotFailWithALoadThatBeganBeforeIt(t *testing.T) {

@@ -11,8 +11,8 @@ import (
 
 	"github.com/hibiken/asynq"
 
-	"github.com/freshet-sync/freshet/internal/replica"
-	"github.com/freshet-sync/freshet/internal/worker"
+	"github.com/freshet-sync/freshet/internal/changes/replica"
+	"github.com/freshet-sync/freshet/internal/work/worker"
 	"github.com/freshet-sync/freshet/tasks"
 )
 

@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/freshet-sync/freshet/internal/caller"
-	"github.com/freshet-sync/freshet/internal/replica"
+	"github.com/freshet-sync/freshet/internal/changes/replica"
+	"github.com/freshet-sync/freshet/internal/mirror/store"
 	"github.com/freshet-sync/freshet/internal/schedule"
-	"github.com/freshet-sync/freshet/internal/store"
+	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/loaders"
 )
 

@@ -9,9 +9,9 @@ import (
 
 	"github.com/hibiken/asynq"
 
-	"github.com/freshet-sync/freshet/internal/changelog"
-	"github.com/freshet-sync/freshet/internal/ledger"
-	"github.com/freshet-sync/freshet/internal/worker"
+	"github.com/freshet-sync/freshet/internal/mirror/changelog"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
+	"github.com/freshet-sync/freshet/internal/work/worker"
 )
 
 const (

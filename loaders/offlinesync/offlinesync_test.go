@@ -15,7 +15,7 @@ import (
 	"github.com/freshet-sync/freshet/loaders/offlinesync"
 )
 
-// These tests are of the wire. Those of internal/outbox run whole syncs on it.
+// These tests are of the wire. Those of internal/changes/outbox run whole syncs on it.
 
 type received struct {
 	line, body string

@@ -17,8 +17,8 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/testengine"
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testengine"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 func readFile(t *testing.T, path ...string) string {

@@ -11,8 +11,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	routes "github.com/freshet-sync/freshet/internal/api"
-	"github.com/freshet-sync/freshet/internal/testenv"
+	routes "github.com/freshet-sync/freshet/internal/server/api"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 const fannedOut = `entities: {items: {list: {path: /items, records: data, pagination: {type: page, size_param: size, size: 5, total: meta.total}}}}`

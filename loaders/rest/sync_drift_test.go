@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/freshet-sync/freshet/internal/testengine"
+	"github.com/freshet-sync/freshet/internal/testing/testengine"
 )
 
 func (m *mirror) columnType(name string) string {

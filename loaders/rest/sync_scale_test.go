@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/testengine"
+	"github.com/freshet-sync/freshet/internal/testing/testengine"
 )
 
 // syncParents syncs a source in which every parent has one child, and calls

@@ -1,0 +1,150 @@
+package outbox
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/freshet-sync/freshet/internal/db"
+	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/loaders"
+)
+
+// Operation is a local edit in the outbox, as a person sees it.
+type Operation struct {
+	ID       string                `json:"id"`
+	Source   string                `json:"source"`
+	Entity   string                `json:"entity"`
+	RecordID string                `json:"record_id"`
+	Kind     loaders.OperationKind `json:"kind"`
+	State    string                `json:"state"`
+	Attempts int                   `json:"attempts"`
+	// Error is the last failure, with the source's reason.
+	Error         string     `json:"error"`
+	EditedAt      time.Time  `json:"edited_at"`
+	NextAttemptAt *time.Time `json:"next_attempt_at"`
+	// Blocked says that it waits for an earlier operation on its record, or for
+	// the create of a record that it refers to.
+	Blocked bool `json:"blocked"`
+	// Changes, Base and Server are by column: the edit's values, those that it
+	// was made on, and the source's. The last two cover the edited columns and
+	// those that the source has changed. Server is nil if it is unknown.
+	Changes store.Values `json:"changes"`
+	Base    store.Values `json:"base"`
+	Server  store.Values `json:"server"`
+	// Gone says that the source no longer has the record.
+	Gone bool `json:"gone"`
+}
+
+// Filter selects operations. Its zero value selects all.
+type Filter struct {
+	Source, Entity, State string
+	Limit                 int
+}
+
+// List returns operations in the order in which they were made.
+func (o *Outbox) List(ctx context.Context, filter Filter) ([]Operation, error) {
+	if !slices.Contains([]string{"", Pending, Conflict, Rejected}, filter.State) {
+		return nil, &store.InputError{Problem: fmt.Sprintf("unknown state %.80q; use pending, conflict or rejected", filter.State)}
+	}
+	if err := o.checkEntity(ctx, filter); err != nil {
+		return nil, err
+	}
+	type listed struct {
+		operation
+		NextAttemptAt *time.Time
+		Blocked       bool
+	}
+	rows, _ := o.runs.Pool.Query(ctx, `
+		SELECT `+operationColumns+`,
+		       CASE WHEN o.state = 'pending' AND isfinite(o.not_before) THEN o.not_before END,
+		       o.not_before = 'infinity' OR `+awaitsTarget+`
+		FROM `+operations+`
+		WHERE $1 IN ('', e.source) AND $2 IN ('', e.name) AND $3 IN ('', o.state)
+		ORDER BY o.seq LIMIT nullif($4, 0)`, db.Text(filter.Source), db.Text(filter.Entity), filter.State, filter.Limit)
+	found, err := pgx.CollectRows(rows, pgx.RowToStructByPos[listed])
+	if err != nil {
+		return nil, fmt.Errorf("read the outbox: %w", err)
+	}
+	list := make([]Operation, len(found))
+	for i, op := range found {
+		list[i] = Operation{
+			ID: op.ID, Source: op.Source, Entity: op.Entity, RecordID: op.RecordID, Kind: op.Kind, State: op.State,
+			Attempts: op.Attempts, Error: op.Error, EditedAt: op.EditedAt, NextAttemptAt: op.NextAttemptAt, Blocked: op.Blocked,
+			Changes: op.Changes, Base: op.Before, Gone: op.Gone,
+		}
+		if op.ServerRecord == nil {
+			continue
+		}
+		t, err := o.runs.Store.Table(ctx, op.Source, op.Entity)
+		if _, undefined := errors.AsType[*store.UnknownError](err); undefined {
+			continue
+		} else if err != nil {
+			return nil, err
+		}
+		list[i].compare(t, &op.operation)
+	}
+	return list, nil
+}
+
+// checkEntity keeps a misspelt entity from looking like an empty outbox. It goes
+// by the catalog, because operations outlive their entity's definition.
+func (o *Outbox) checkEntity(ctx context.Context, filter Filter) error {
+	if filter.Entity == "" {
+		return nil
+	}
+	var known []string
+	err := o.runs.Pool.QueryRow(ctx, `SELECT ARRAY(SELECT DISTINCT name FROM freshet.entities WHERE $1 IN ('', source) ORDER BY name)`,
+		db.Text(filter.Source)).Scan(&known)
+	if err == nil && len(known) > 0 && !slices.Contains(known, filter.Entity) {
+		return &store.UnknownError{Kind: "entity", Name: filter.Entity, Known: known}
+	}
+	return err
+}
+
+func (view *Operation) compare(t *store.Table, op *operation) {
+	server := columnsIn(t, withCleared(t, op.ServerRecord, op.Changes), op.Base)
+	view.Server = store.Values{}
+	for _, f := range t.Fields() {
+		name := f.Column
+		if op.Changes[name] == nil && same(f, op.Base[name], server[name]) || server[name] == nil {
+			continue
+		}
+		if view.Server[name] = server[name]; view.Base[name] == nil && op.Base[name] != nil {
+			view.Base[name] = op.Base[name]
+		}
+	}
+}
+
+// Depth says how much of one source's outbox is in each state.
+type Depth struct {
+	Pending  int64 `json:"pending"`
+	Conflict int64 `json:"conflict"`
+	Rejected int64 `json:"rejected"`
+	// OldestSeconds is the age of the oldest operation.
+	OldestSeconds float64 `json:"oldest_seconds"`
+}
+
+// Depths returns the Depth of each source that takes edits or has operations.
+func Depths(ctx context.Context, q db.Querier) (map[string]Depth, error) {
+	rows, _ := q.Query(ctx, `
+		SELECT e.source, count(*) FILTER (WHERE o.state = 'pending'), count(*) FILTER (WHERE o.state = 'conflict'),
+		       count(*) FILTER (WHERE o.state = 'rejected'), coalesce(extract(epoch FROM clock_timestamp() - min(o.edited_at)), 0)::float8
+		FROM freshet.watched w
+		JOIN freshet.entities e ON e.id = w.entity_id
+		LEFT JOIN freshet.outbox o ON o.entity_id = e.id
+		WHERE w.mode = 'write' OR o.seq IS NOT NULL
+		GROUP BY e.source`)
+	depths := map[string]Depth{}
+	var source string
+	var d Depth
+	_, err := pgx.ForEachRow(rows, []any{&source, &d.Pending, &d.Conflict, &d.Rejected, &d.OldestSeconds}, func() error {
+		depths[source] = d
+		return nil
+	})
+	return depths, err
+}

@@ -1,0 +1,123 @@
+package worker
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
+	"github.com/freshet-sync/freshet/loaders"
+)
+
+// collectionLoad reads the first pages of many parents' collections. Most have
+// no second page, and are written together. Each of the others gets a page task.
+type collectionLoad struct{ *pager }
+
+func (c collectionLoad) needs() []string { return c.table.Collection(c.loader).Needs }
+
+func (c collectionLoad) load(ctx, stop context.Context, targets []loaders.Target) []answer {
+	parent := &targets[0]
+	parent.Validator = ""
+	at := ledger.Checkpoint{Parent: parent.ID, Terms: ledger.Terms{Mode: loaders.ModeOngoing}}
+	f, err := c.request(ctx, stop, at, parent)
+	if err == nil {
+		f.after = at
+		if f.after.Began = f.began; len(f.Records) > 0 && !anyIdentified(c.records.Load(), f) {
+			err = sourceError{loaders.Permanent(errors.New("none of the collection's records has an id; check the id of " + c.records.Load().String()))}
+		}
+	}
+	return []answer{{id: parent.ID, page: f, err: err}}
+}
+
+func anyIdentified(t *store.Table, f *fetched) bool {
+	for _, record := range f.Records {
+		if _, err := t.RecordID(record); err == nil {
+			return true
+		}
+	}
+	return false
+}
+
+func (c collectionLoad) store(ctx context.Context, answers []answer) error {
+	b := c.newBatch()
+	whole, began, partial := map[string][]string{}, map[string]time.Time{}, map[string]bool{}
+	for _, a := range answers {
+		f := a.page
+		if f.fill(b); f.Next == "" {
+			whole[a.id], began[a.id], partial[a.id] = f.ids, f.began, f.Partial
+		} else {
+			f.after, _ = c.advance(f.after, f) // a first page repeats nothing
+		}
+	}
+	_, err := c.write(ctx, b, progress{done: int64(len(whole)), more: func(ctx context.Context, tx pgx.Tx, _ *store.Result) ([]*ledger.Task, error) {
+		members, err := c.w.Runs.Store.Members(ctx, tx, c.table, c.loader)
+		if err != nil {
+			return nil, err
+		}
+		newest, err := c.w.Runs.Store.StampCollection(ctx, tx, c.table, c.loader, began)
+		if err != nil {
+			return nil, err
+		}
+		children := make(map[string][]string, len(newest))
+		for _, parent := range newest {
+			if !partial[parent] {
+				children[parent] = whole[parent]
+			} else if err := members.Add(ctx, tx, parent, whole[parent], c.id); err != nil {
+				return nil, err
+			}
+		}
+		if err := members.Set(ctx, tx, children); err != nil {
+			return nil, err
+		}
+		var forks []*ledger.Task
+		for _, a := range answers {
+			if err := a.page.keepValidator(ctx, tx, b); err != nil {
+				return nil, err
+			}
+			if a.page.Next == "" {
+				continue
+			}
+			fork := c.fork(c.loader, a.page.after)
+			forks = append(forks, fork)
+			if err := ledger.AddTasks(ctx, tx, fork); err != nil {
+				return nil, err
+			}
+			if err := members.Add(ctx, tx, a.id, a.page.ids, fork.ID); err != nil {
+				return nil, err
+			}
+			if err := c.table.HandOverMark(ctx, tx, c.loader, a.id, fork.ID); err != nil {
+				return nil, err
+			}
+		}
+		return forks, nil
+	}})
+	c.records.Store(b.Table())
+	return err
+}
+
+// commitMembers adds the members on a later page of a collection. After the
+// last it removes the others, but where pages can shift, only those that a
+// second reading misses too: for that it turns the checkpoint back.
+func (p *pager) commitMembers(ctx context.Context, tx pgx.Tx, f *fetched, at *ledger.Checkpoint) error {
+	members, err := p.w.Runs.Store.Members(ctx, tx, p.table, p.loader)
+	if err != nil {
+		return err
+	}
+	if err := members.Add(ctx, tx, at.Parent, f.ids, p.id); err != nil || !at.Done {
+		return err
+	}
+	if !p.stable && !at.Second {
+		if unseen, err := members.HasUnseen(ctx, tx, at.Parent, p.id); err != nil || unseen {
+			*at = ledger.Checkpoint{Terms: at.Terms, Parent: at.Parent, Second: true}
+			return err
+		}
+	}
+	newest, err := p.w.Runs.Store.StampCollection(ctx, tx, p.table, p.loader, map[string]time.Time{at.Parent: at.Began})
+	if err != nil || len(newest) == 0 || at.Seen.Partial {
+		return err
+	}
+	return members.RemoveUnseen(ctx, tx, at.Parent, p.id)
+}
