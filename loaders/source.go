@@ -25,6 +25,12 @@ type Source struct {
 	// Check makes one cheap request to show that the source can be reached
 	// with these credentials. Without it, the first page of a list is asked for.
 	Check func(ctx context.Context) error
+	// Account identifies whose records these are, such as by the API's address,
+	// and holds no secret. When it changes, nothing that was loaded counts as fresh.
+	Account string
+	// Timezone is that of the times which the source spells without one. Nil
+	// says that it is not known; such times are then stored as UTC.
+	Timezone *time.Location
 
 	// Schedule is an interval such as "5m", a cron expression, or "off".
 	// Empty means every five minutes.
@@ -96,7 +102,9 @@ type Entity struct {
 	// when it is set and not false, zero or empty. Without one, only
 	// "deleted": true does.
 	Tombstone string
-	Indexes   []Index
+	// Absent says what it means that a record leaves out a key.
+	Absent  Absent
+	Indexes []Index
 
 	// List pages through all records.
 	List *List
@@ -112,6 +120,18 @@ type Entity struct {
 	// or more rows, which is otherwise taken for a fault of the source.
 	AllowMassDelete bool
 }
+
+// Absent is the meaning of a key that a record leaves out.
+type Absent string
+
+// The meanings. Unset, a field keeps its value, and the run warns when a key
+// that a record had is gone.
+const (
+	// AbsentKeep is for a source that sends parts of records.
+	AbsentKeep Absent = "keep"
+	// AbsentClear is for one that leaves out what is null.
+	AbsentClear Absent = "clear"
+)
 
 // Index asks for an index on a field's column. A unique one becomes a plain
 // one, with a warning, if the data has duplicates.

@@ -29,6 +29,8 @@ type Config struct {
 	MaxResponseMB int `yaml:"max_response_mb"`
 	// TTL is that of the loaders which set none. Zero means always stale.
 	TTL time.Duration `yaml:"ttl"`
+	// Timezone is that of the times which the API spells without one, such as America/New_York.
+	Timezone string `yaml:"timezone"`
 	// Conflict is the strategy of the entities that set none. The default is auto_preserve.
 	Conflict loaders.Strategy `yaml:"conflict" enum:"auto_preserve,server_wins,client_wins,last_write_wins,merge,manual"`
 	Entities []Entity         `yaml:"entities"`
@@ -50,6 +52,9 @@ type Entity struct {
 	// Get refreshes the list's fields for one ref. A 404 or 410 deletes it.
 	Get     *Get     `yaml:"get"`
 	Deleted *Deleted `yaml:"deleted"`
+	// Absent says what a key that a record leaves out means: clear makes its
+	// field NULL, and keep leaves it as it is. Unset, it is kept with a warning.
+	Absent loaders.Absent `yaml:"absent" enum:"clear,keep"`
 	// Fields are the declared fields of List and Get; the others are inferred.
 	Fields      []Field      `yaml:"fields"`
 	Loaders     []Loader     `yaml:"loaders"`

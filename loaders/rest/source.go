@@ -21,9 +21,13 @@ func (c Config) Source(name string) (loaders.Source, error) {
 	if err := cmp.Or(err, c.Conflict.Validate("conflict")); err != nil {
 		return loaders.Source{}, err
 	}
-	source := loaders.Source{Name: name}
+	zone, err := c.zone()
+	if err != nil {
+		return loaders.Source{}, err
+	}
+	source := loaders.Source{Name: name, Timezone: zone}
 	for _, e := range c.Entities {
-		entity, err := scope{config: &c, client: client, entity: &e}.compile()
+		entity, err := scope{config: &c, client: client, zone: zone, entity: &e}.compile()
 		if err != nil {
 			return loaders.Source{}, err
 		}
@@ -39,12 +43,13 @@ func (c Config) Source(name string) (loaders.Source, error) {
 type scope struct {
 	config *Config
 	client *httpapi.Client
+	zone   *time.Location // nil if the source names none
 	entity *Entity
 }
 
 func (s scope) compile() (loaders.Entity, error) {
 	e, at := s.entity, place{"entities", s.entity.Name}
-	entity := loaders.Entity{Name: e.Name, Key: e.ID, Fields: fields(e.Fields), AllowMassDelete: e.AllowMassDelete}
+	entity := loaders.Entity{Name: e.Name, Key: e.ID, Fields: fields(e.Fields), Absent: e.Absent, AllowMassDelete: e.AllowMassDelete}
 	var err error
 	if e.Deleted != nil {
 		if entity.Tombstone = e.Deleted.Field; entity.Tombstone == "" {
