@@ -154,7 +154,7 @@ func TestNumbersAndTimesMeanWhatPostgreSQLReadsFromThem(t *testing.T) {
 		var inputs, ours, theirs []string
 		for range 2000 {
 			raw := generate()
-			if value, fit := column.AppendJSON(nil, typ, raw, true); fit == column.Fits {
+			if value, fit := column.AppendJSON(nil, typ, raw, true); fit == column.Fits && string(value) != "null" {
 				inputs, ours = append(inputs, strings.Trim(raw, `"`)), append(ours, string(value))
 			}
 		}

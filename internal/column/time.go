@@ -18,8 +18,8 @@ const (
 // Time reads a JSON value as a declared timestamp column does, but keeps its
 // nanoseconds. The result is in UTC.
 func Time(raw string) (time.Time, bool) {
-	t, _, ok := anyTime(trim(raw))
-	return t, ok && storable(t)
+	t, _, f := anyTime(trim(raw))
+	return t, f != noTime && storable(t)
 }
 
 func appendTimestamp(dst []byte, raw string, declared bool) ([]byte, bool) {
@@ -28,11 +28,15 @@ func appendTimestamp(dst []byte, raw string, declared bool) ([]byte, bool) {
 	}
 	t, _, f := scanISO(unquote(raw))
 	ok := f == zoned
+	if !ok && isNoDate(raw) {
+		return append(dst, "null"...), true
+	}
 	if !ok && declared {
 		if isInfinity(raw) {
 			return append(dst, raw...), true
 		}
-		t, _, ok = anyTime(raw)
+		t, _, f = anyTime(raw)
+		ok = f != noTime
 	}
 	if !ok || !storable(t) {
 		return dst, false
@@ -66,14 +70,17 @@ func appendDate(dst []byte, raw string, declared bool) ([]byte, bool) {
 	s := unquote(raw)
 	t, _, f := scanISO(s)
 	ok := f == dateOnly
+	if !ok && isNoDate(raw) {
+		return append(dst, "null"...), true
+	}
 	if !ok && declared {
 		if isInfinity(raw) {
 			return append(dst, raw...), true
 		}
 		if t, ok = parseCompact(s); !ok {
 			var offset time.Duration
-			t, offset, ok = anyTime(raw)
-			t = t.Add(offset) // the day as the source wrote it
+			t, offset, f = anyTime(raw)
+			t, ok = t.Add(offset), f != noTime // the day as the source wrote it
 		}
 	}
 	if !ok || t.Unix() < firstSecond || t.Unix() > lastSecond {
@@ -118,52 +125,49 @@ func roundToMicros(t time.Time) time.Time {
 
 // anyTime reads every spelling of a time. It returns the time in UTC and the
 // offset from UTC in which it was written.
-func anyTime(raw string) (t time.Time, offset time.Duration, ok bool) {
+func anyTime(raw string) (t time.Time, offset time.Duration, f form) {
 	s := strings.TrimSpace(unquote(raw))
 	if t, offset, f := scanISO(s); f != noTime {
-		return t, offset, true
+		return t, offset, f
 	}
 	isString := raw != "" && raw[0] == '"'
 	if isString {
-		if t, ok := parseCompact(s); ok {
-			return t, 0, true
+		if t, ok := parseCompact(s); ok && len(s) == len("20060102") {
+			return t, 0, dateOnly
+		} else if ok {
+			return t, 0, zoneless
 		}
 	}
 	if d, ok := parseDecimal(s); ok {
 		const shortestEpoch = 9 // a shorter string of digits, such as "2024", is something else
-		if isString && len(d.whole) < shortestEpoch && s != "0" {
-			return t, 0, false
+		if t, ok = fromEpoch(&d); !ok || isString && len(d.whole) < shortestEpoch && s != "0" {
+			return t, 0, noTime
 		}
-		t, ok = fromEpoch(&d)
-		return t, 0, ok
+		return t, 0, zoned
 	}
-	if !isString || len(s) > 64 {
-		return t, 0, false
+	if !isString {
+		return t, 0, noTime
 	}
-	for _, layout := range layouts {
-		if t, err := time.Parse(layout, s); err == nil {
-			_, seconds := t.Zone()
-			return t.UTC(), time.Duration(seconds) * time.Second, true
-		}
+	if t, offset, _, ok := scanWrapped(s); ok {
+		return t, offset, zoned
 	}
-	return t, 0, false
+	if w, ok := scanWritten(s); ok {
+		return w.read()
+	}
+	return t, 0, noTime
 }
 
-// layouts name no zone but GMT and UTC, because abbreviations are ambiguous.
-var layouts = []string{
-	"Mon, 2 Jan 2006 15:04:05 GMT",
-	"Mon, 2 Jan 2006 15:04:05 UTC",
-	"Mon, 2 Jan 2006 15:04:05 -0700",
-	"2 Jan 2006 15:04:05 -0700",
-	"Monday, 02-Jan-06 15:04:05 GMT",
-	time.ANSIC,
-	time.RubyDate,
-	"2006-01-02 15:04:05 -0700 MST",
-	"20060102T150405Z0700",
-	"20060102T150405",
-	"2006/01/02 15:04:05 -0700",
-	"2006/01/02 15:04:05",
-	"2006/01/02",
+// isNoDate recognises what sources write in place of null: nothing, MySQL's
+// date of zeros, and what PHP makes of that. None of them is in any calendar.
+func isNoDate(raw string) bool {
+	if raw[0] != '"' {
+		return false
+	}
+	s := strings.TrimSpace(unquote(raw))
+	if strings.HasPrefix(s, "-0001-11-30") || strings.HasPrefix(s, "-001-11-30") {
+		return true
+	}
+	return s == "" || strings.Count(s, "0") >= len("00000000") && strings.Trim(s, "0-/.:+ TZ") == ""
 }
 
 // parseCompact reads 20240102 and 20240102030405 in years near our own.
@@ -221,11 +225,7 @@ func scanISO(s string) (t time.Time, offset time.Duration, f form) {
 		if len(s) > 1 && (s[0] == '.' || s[0] == ',') && isDigit(s[1]) {
 			var fraction string
 			fraction, s = cutDigits(s[1:])
-			for i := range 9 {
-				if nanos *= 10; i < len(fraction) {
-					nanos += int(fraction[i] - '0')
-				}
-			}
+			nanos = nanosIn(fraction)
 		}
 	}
 	offset, f = scanZone(s)
@@ -233,6 +233,16 @@ func scanISO(s string) (t time.Time, offset time.Duration, f form) {
 		return t, 0, noTime
 	}
 	return time.Date(year, time.Month(month), day, hour, minute, second-int(offset/time.Second), nanos, time.UTC), offset, f
+}
+
+// nanosIn reads the digits after a second's decimal point.
+func nanosIn(digits string) (nanos int) {
+	for i := range 9 {
+		if nanos *= 10; i < len(digits) {
+			nanos += int(digits[i] - '0')
+		}
+	}
+	return nanos
 }
 
 // scanDay reads the YYYY-MM-DD with which s begins.

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/tidwall/gjson"
 
@@ -28,6 +29,7 @@ type lister struct {
 	since       param
 	sinceField  string
 	sinceFormat string
+	zone        *time.Location
 }
 
 func (s scope) lister(at place, e Endpoint, p Pagination, key []string) (*lister, error) {
@@ -35,7 +37,7 @@ func (s scope) lister(at place, e Endpoint, p Pagination, key []string) (*lister
 	if err != nil {
 		return nil, err
 	}
-	l := &lister{endpoint: ep, key: key}
+	l := &lister{endpoint: ep, key: key, zone: s.zone}
 	l.paging, err = newPaging(at.in("pagination"), p, ep, key)
 	return l, err
 }
@@ -170,7 +172,7 @@ func (l *lister) page(ctx context.Context, pr loaders.PageRequest) (loaders.Page
 }
 
 func (l *lister) pageRequest(pr loaders.PageRequest, at cursor) (httpapi.Request, error) {
-	since := sinceValue(l.sinceFormat, pr.Since)
+	since := sinceValue(l.sinceFormat, pr.Since, l.zone, l.sinceField)
 	v := values{"since": since}
 	if pr.Parent != nil {
 		var err error

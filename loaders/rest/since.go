@@ -1,88 +1,66 @@
 package rest
 
 import (
-	"regexp"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/tidwall/gjson"
 
+	"github.com/freshet-sync/freshet/internal/column"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
-// timeFormat spells the lower bound of an incremental pass. Every format rounds
-// down, so that the bound stays inclusive.
-type timeFormat struct {
-	layout string
-	zone   *time.Location // nil is UTC
-	unit   time.Duration  // of an epoch, if there is no layout
+// timeFormats holds a sample of each named format.
+var timeFormats = map[string]string{
+	"rfc3339":    `"2006-01-02T15:04:05Z"`,
+	"rfc3339_ms": `"2006-01-02T15:04:05.000Z"`,
+	"datetime":   `"2006-01-02 15:04:05"`,
+	"date":       `"2006-01-02"`,
+	"epoch":      `1136214245`,
+	"epoch_ms":   `1136214245000`,
 }
 
-var timeFormats = map[string]timeFormat{
-	"rfc3339":    {layout: time.RFC3339},
-	"rfc3339_ms": {layout: "2006-01-02T15:04:05.000Z07:00"},
-	"datetime":   {layout: time.DateTime},
-	"date":       {layout: time.DateOnly},
-	"epoch":      {unit: time.Second},
-	"epoch_ms":   {unit: time.Millisecond},
-}
-
-var (
-	epochSpelling = regexp.MustCompile(`^(\d+)(\.\d+)?$`)
-	timeSpelling  = regexp.MustCompile(`^\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d:\d\d(\.\d{1,9})?(Z|[+-]\d\d:?\d\d)?)?$`)
-)
-
-// formatOf returns the format in which a source spelled a time. Servers that
-// compare times as text need the very same one.
-func formatOf(raw []byte) timeFormat {
-	text := scalarText(parse(raw))
-	if m := epochSpelling.FindStringSubmatch(text); m != nil {
-		unit := time.Second
-		for digits := len(m[1]); digits > 11 && unit > time.Nanosecond; digits -= 3 {
-			unit /= 1000
-		}
-		return timeFormat{unit: unit}
-	}
-	m := timeSpelling.FindStringSubmatch(text)
-	switch {
-	case m == nil:
-		return timeFormats["rfc3339"]
-	case m[1] == "":
-		return timeFormats["date"]
-	}
-	f := timeFormat{layout: time.DateOnly + m[1] + time.TimeOnly}
-	if m[2] != "" {
-		f.layout += "." + strings.Repeat("0", len(m[2])-1)
-	}
-	f.layout += map[int]string{1: "Z07:00", 5: "-0700", 6: "-07:00"}[len(m[3])]
-	if at, err := time.Parse(f.layout, text); err == nil {
-		_, offset := at.Zone()
-		f.zone = time.FixedZone("", offset)
-	}
-	return f
-}
+// westernmost is the zone whose clocks are the furthest behind.
+var westernmost = time.FixedZone("", -12*60*60)
 
 // sinceValue spells a pass's bound in the named format, or else as the source
-// does. A pass that is not incremental gets the start of 1970.
-func sinceValue(format string, since *loaders.Since) value {
+// spells field. The source must never take it for a later time than is meant.
+// A pass that is not incremental gets the start of 1970.
+func sinceValue(format string, since *loaders.Since, zone *time.Location, field string) value {
 	if since == nil {
-		since = &loaders.Since{Time: time.Unix(0, 0)}
+		since, zone = &loaders.Since{Time: time.Unix(0, 0)}, nil
 	}
-	f, named := timeFormats[format]
+	raw := string(since.Raw)
+	own, readable := column.SpellingOf(raw)
+	spelling, named := column.SpellingOf(timeFormats[format])
 	if !named {
-		f = formatOf(since.Raw)
+		if spelling = own.ForBound(); !readable {
+			spelling, _ = column.SpellingOf(timeFormats["rfc3339"])
+		}
 	}
-	if f.layout == "" {
-		perSecond := int64(time.Second / f.unit)
-		epoch := since.Time.Unix()*perSecond + int64(since.Time.Nanosecond())/int64(f.unit)
-		return value{texts: []string{strconv.FormatInt(max(epoch, 0), 10)}, number: named || parse(since.Raw).Type == gjson.Number}
+
+	at, inUTC := since.Time.UTC(), readable && !own.HasZone() && !column.Zoneless(raw, field)
+	if readable && !own.HasClock() && !own.HasZone() && !inUTC && zone != nil {
+		// A date was read as midnight in UTC, but the day began in the source's zone.
+		day, _ := column.Time(raw)
+		if local := column.Local(at, zone); at.Equal(day) || local.Before(at) {
+			at = local
+		}
 	}
-	at := since.Time.UTC()
-	if f.zone != nil {
-		at = at.In(f.zone)
+	switch {
+	case spelling.HasZone():
+	case inUTC && zone == nil:
+		// WordPress gives modified_gmt, and yet reads a bound on its own clock.
+		at = wallClock(at, westernmost)
+	case inUTC:
+		at = earlier(at, wallClock(at, zone))
+	case zone != nil:
+		at = wallClock(at, zone)
 	}
-	return value{texts: []string{at.Format(f.layout)}}
+	bound := gjson.Parse(spelling.Format(at))
+	if bound.Type == gjson.Number && at.Unix() < 0 {
+		bound = gjson.Parse("0")
+	}
+	return value{texts: []string{scalarText(bound)}, number: bound.Type == gjson.Number}
 }
 
 // json returns a single value as JSON text.

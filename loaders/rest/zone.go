@@ -16,3 +16,29 @@ func (c Config) zone() (*time.Location, error) {
 	}
 	return zone, nil
 }
+
+// wallClock returns, as a time in UTC, a reading of the zone's clocks that a
+// source cannot take for later than t. Within an hour that occurs twice, edits
+// after t may bear any reading of that hour, so it is the last one before it.
+func wallClock(t time.Time, zone *time.Location) time.Time {
+	reading := func(t time.Time) time.Time {
+		_, offset := t.In(zone).Zone()
+		return t.UTC().Add(time.Duration(offset) * time.Second)
+	}
+	wall := reading(t)
+	began, ends := t.In(zone).ZoneBounds()
+	if !ends.IsZero() && !reading(ends).After(wall) {
+		return reading(ends).Add(-time.Second)
+	}
+	if !began.IsZero() && !reading(began.Add(-time.Nanosecond)).Before(wall) {
+		return reading(began).Add(-time.Second)
+	}
+	return wall
+}
+
+func earlier(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}
