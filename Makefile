@@ -5,6 +5,7 @@ PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 DIST ?= dist
 PACKAGES ?= ./...
 TESTFLAGS ?= -race
+POSTGRES ?=
 DURATION ?= 3m
 SEED ?= $(shell date +%s)
 
@@ -15,7 +16,7 @@ LDFLAGS := -X github.com/freshet-sync/freshet/internal/cli.version=$(VERSION)
 GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 # Most of the linter's code never runs, so optimising it would only cost time.
 HASTY := -gcflags=all=-dwarf=false -gcflags='github.com/...=-N -l -dwarf=false'
-WITH_SERVERS := go run ./internal/testing/testenv/withservers
+WITH_SERVERS := go run ./internal/testing/testenv/withservers $(if $(POSTGRES),-postgres $(POSTGRES))
 
 # scripts/install.sh puts tools in bin, and Debian puts pgbouncer in sbin.
 export PATH := $(PATH):$(CURDIR)/bin:/usr/sbin
@@ -43,15 +44,16 @@ modules:
 	go mod download
 	go -C deploy/check mod download
 
-test: tools $(if $(filter ./...,$(PACKAGES)),test-deploy) ## Run the tests on real PostgreSQL and Redis; PACKAGES and TESTFLAGS narrow them
+test: tools $(if $(filter ./...,$(PACKAGES)),test-deploy) ## Run the tests on real PostgreSQL and Redis; PACKAGES and TESTFLAGS narrow them, and POSTGRES=14 or 18 picks a version
 	$(WITH_SERVERS) env CGO_ENABLED=1 go test -vet=off -count=1 -timeout 30m $(TESTFLAGS) $(PACKAGES)
 
-test-deploy: tools ## Check the files in deploy/
+test-deploy: tools ## Check the files in deploy/ and the workflows
 	$(WITH_SERVERS) go test -C deploy/check -vet=off -count=1 ./...
 
 lint: linter ## Run go vet, golangci-lint and tsc
 	@scripts/install.sh node
 	go vet ./...
+	GOOS=darwin go vet ./internal/embedded
 	$(GOLANGCI_LINT) run --allow-serial-runners
 	cd deploy/check && ../../$(GOLANGCI_LINT) run --allow-serial-runners
 	scripts/check-js.sh $(TYPESCRIPT_VERSION)

@@ -184,7 +184,7 @@ func TestSitesThatAreEditedWhileTheyExchangeConverge(t *testing.T) {
 
 func TestThreeSitesWithSkewedClocksAndFailuresConverge(t *testing.T) {
 	t.Parallel()
-	for seed := range uint64(2) {
+	for seed := range uint64(3) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			random, where := rand.New(rand.NewPCG(seed, 8)), bucket(t)
@@ -255,7 +255,7 @@ func TestAnotherSitesWrongKeyStopsNoPush(t *testing.T) {
 
 func TestFollowersThatEditAReadOnlyEntityEndUpWithTheSourcesRows(t *testing.T) {
 	t.Parallel()
-	for seed := range uint64(1) {
+	for seed := range uint64(2) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			random, where := rand.New(rand.NewPCG(seed, 7)), bucket(t)

@@ -65,6 +65,18 @@ func PrivateServer(t testing.TB, command func(*Server) []string) *Server {
 	t.Helper()
 	account, err := embedded.PostgresAccount()
 	require.NoError(t, err)
+	return serve(t, account, command)
+}
+
+// OwnServer is PrivateServer as the test's own user, for a server that reads
+// the test's files.
+func OwnServer(t testing.TB, command func(*Server) []string) *Server {
+	t.Helper()
+	return serve(t, nil, command)
+}
+
+func serve(t testing.TB, account *syscall.Credential, command func(*Server) []string) *Server {
+	t.Helper()
 	server, err := newServer(account)
 	require.NoError(t, err)
 	t.Cleanup(server.Close)

@@ -70,13 +70,21 @@ func NPM(t testing.TB, packages ...string) string {
 
 // InstallNPM is NPM for use outside a test.
 func InstallNPM(packages ...string) (string, error) {
-	return cached(strings.Join(packages, " "), func(dir string) error {
+	return Prepared(strings.Join(packages, " "), func(dir string) error {
+		install := []string{"npm", "install", "--prefix", ".", "--ignore-scripts", "--no-audit", "--no-fund", "--no-package-lock", "--prefer-offline"}
+		return run(dir, append(install, packages...)...)
+	})
+}
+
+// Prepared returns a folder that fill has filled, in this run or in an earlier
+// one with the same key. fill may find what a failed attempt left there.
+func Prepared(key string, fill func(dir string) error) (string, error) {
+	return cached(key, func(dir string) error {
 		done := filepath.Join(dir, "installed")
 		if _, err := os.Stat(done); err == nil {
 			return nil
 		}
-		install := []string{"npm", "install", "--prefix", ".", "--ignore-scripts", "--no-audit", "--no-fund", "--no-package-lock", "--prefer-offline"}
-		if err := run(dir, append(install, packages...)...); err != nil {
+		if err := fill(dir); err != nil {
 			return err
 		}
 		return os.WriteFile(done, nil, 0o644)
@@ -90,11 +98,9 @@ func JSONServer(t testing.TB, dbFile string) string {
 	script := filepath.Join(NPM(t, "json-server@0.17.4"), "node_modules", "json-server", "lib", "cli", "bin.js")
 	dbFile, err := filepath.Abs(dbFile)
 	require.NoError(t, err)
-	server, err := newServer(nil)
-	require.NoError(t, err)
-	t.Cleanup(server.Close)
-	server.argv = []string{"node", script, "--quiet", "--host", "127.0.0.1", "--port", server.Port(), dbFile}
-	server.Start(t)
+	server := OwnServer(t, func(s *Server) []string {
+		return []string{"node", script, "--quiet", "--host", "127.0.0.1", "--port", s.Port(), dbFile}
+	})
 	return "http://" + server.Addr
 }
 
