@@ -26,7 +26,7 @@ export PATH := $(PATH):$(CURDIR)/bin:/usr/sbin
 export GOFLAGS += -trimpath
 export CGO_ENABLED := 0
 
-.PHONY: help build run tools modules test test-deploy lint linter chaos bench dist clean
+.PHONY: help build run tools server-tools modules test test-deploy test-servers lint linter chaos bench dist clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -50,9 +50,15 @@ test: tools $(if $(filter ./...,$(PACKAGES)),test-deploy) ## Run the tests on re
 test-deploy: tools ## Check the files in deploy/ and the workflows
 	$(WITH_SERVERS) go test -C deploy/check -vet=off -count=1 ./...
 
+server-tools:
+	@scripts/install.sh postgres redis node redmine sqlite3 mariadb php wordpress
+
+test-servers: server-tools ## Mirror real Redmine, WordPress, OData and GraphQL servers, on Debian with Node.js 20; ARGS such as '-seed 7 -rounds 20' are passed on
+	$(WITH_SERVERS) go test -vet=off -count=1 -timeout 30m -tags servers ./internal/testing/servers $(ARGS)
+
 lint: linter ## Run go vet, golangci-lint and tsc
 	@scripts/install.sh node
-	go vet ./...
+	go vet -tags servers ./...
 	GOOS=darwin go vet ./internal/embedded
 	$(GOLANGCI_LINT) run --allow-serial-runners
 	cd deploy/check && ../../$(GOLANGCI_LINT) run --allow-serial-runners

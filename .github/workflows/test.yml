@@ -24,6 +24,9 @@ jobs:
         with:
           fetch-depth: 0 # earlier releases are built from their commits
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
+      - uses: actions/setup-node@v6
+        with:
+          node-version: 20 # Debian's is too old for SAP CAP
       - run: .ci/run
 
   postgres:
