@@ -87,7 +87,10 @@ func (c Config) Source(name string) (loaders.Source, error) {
 	if err != nil {
 		return loaders.Source{}, err
 	}
-	source := loaders.Source{Name: name}
+	source := loaders.Source{Name: name, Account: api.http.Account()}
+	if api.login != nil {
+		source.Account += " user=" + api.login.user.UserName
+	}
 	if c.SchemaPath == "" {
 		d := &discovery{config: c, api: api}
 		source.Discovery = &loaders.Discovery{Fetch: d.fetch, Define: d.define}

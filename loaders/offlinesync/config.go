@@ -108,7 +108,7 @@ func (c Config) Source(name string) (loaders.Source, error) {
 		notNegative("batch_size", c.BatchSize), notNegative("lookback", c.Lookback)); err != nil {
 		return loaders.Source{}, err
 	}
-	source := loaders.Source{Name: name}
+	source := loaders.Source{Name: name, Account: client.Account()}
 	for _, e := range c.Entities {
 		source.Entities = append(source.Entities, c.entity(client, e))
 	}

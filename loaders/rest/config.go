@@ -104,8 +104,8 @@ type Pagination struct {
 	// In is "query" or "body": where Param and SizeParam go. The default is the
 	// body if the request has one.
 	In string `yaml:"in" enum:"query,body"`
-	// Start is the number of the first page, by default 1, or the first offset,
-	// by default 0.
+	// Start is the number of the first page, or the first offset. Unset, whether
+	// that is 0 or 1 is found out.
 	Start *int `yaml:"start"`
 	// SizeParam carries Size, the number of records to ask for.
 	SizeParam string `yaml:"size_param"`
@@ -114,7 +114,10 @@ type Pagination struct {
 	Next string `yaml:"next"`
 	// HasMore is the dotted path of a flag that is false on the last page.
 	HasMore string `yaml:"has_more"`
-	// Total is the dotted path of the number of records in all pages.
+	// Done is the dotted path of a flag that is true on the last page.
+	Done string `yaml:"done"`
+	// Total is the dotted path of the number of records in all pages. Under a
+	// usual name it is found without; "none" ignores it, as an estimate.
 	Total string `yaml:"total"`
 }
 

@@ -18,7 +18,16 @@ type cursor struct {
 	// came with it.
 	Size  int   `json:"size,omitempty"`
 	Total int64 `json:"total,omitempty"`
-	// Seen counts the records of this run of pages, and Empty the pages in a
+	// Stated is the first page's total if it was only found by its name.
+	Stated int64 `json:"stated,omitempty"`
+	// Shift is what the source's numbers were found to differ by from the default
+	// start: -1 if pages count from 0, and 1 if offsets count from 1.
+	Shift int64 `json:"shift,omitempty"`
+	// Tail is the digest of the first page's last record. If the second begins
+	// with it, offsets count from 1, and Overlaps is set.
+	Tail     uint64 `json:"tail,omitempty"`
+	Overlaps bool   `json:"overlaps,omitempty"`
+	// Seen counts the records before this page, and Empty the pages in a
 	// row that had none.
 	Seen  int64 `json:"seen,omitempty"`
 	Empty int   `json:"empty,omitempty"`

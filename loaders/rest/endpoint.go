@@ -208,6 +208,12 @@ func (e *endpoint) request(v values) (httpapi.Request, error) {
 	return req, err
 }
 
+// read makes a request that changes nothing, whatever its method.
+func (e *endpoint) read(ctx context.Context, req httpapi.Request) (*httpapi.Response, document, error) {
+	req.Reads = true
+	return e.do(ctx, req)
+}
+
 // do makes a request and takes a GraphQL error for a failure.
 func (e *endpoint) do(ctx context.Context, req httpapi.Request) (*httpapi.Response, document, error) {
 	resp, err := e.client.Do(ctx, req)

@@ -86,7 +86,7 @@ func (l *refLoader) loadOne(ctx context.Context, targets []loaders.Target) ([]lo
 	if validator, ok := strings.CutPrefix(target.Validator, identity); ok {
 		req.Validator = validator
 	}
-	resp, doc, err := l.do(ctx, req)
+	resp, doc, err := l.read(ctx, req)
 	if err != nil {
 		return nil, err
 	}
@@ -197,7 +197,7 @@ func (l *refLoader) loadBatch(ctx context.Context, targets []loaders.Target) ([]
 	if err != nil {
 		return nil, err
 	}
-	resp, doc, err := l.do(ctx, req)
+	resp, doc, err := l.read(ctx, req)
 	if errors.Is(err, loaders.ErrNotFound) && len(ids) > 1 {
 		// It does not say which of the refs is missing, or whether the path is.
 		return nil, permanentf("%s", err)
@@ -208,7 +208,7 @@ func (l *refLoader) loadBatch(ctx context.Context, targets []loaders.Target) ([]
 	if err != nil {
 		return nil, err
 	}
-	paged := parseLinks(resp.Header)["next"] != "" || isSet(doc.get("has_more"))
+	paged := l.isPart(resp, doc, len(records))
 	answers := make([]loaders.Answer, len(ids))
 	for i, id := range ids {
 		answers[i] = loaders.Answer{ID: id, Record: records[id]}
@@ -223,6 +223,18 @@ func (l *refLoader) loadBatch(ctx context.Context, targets []loaders.Target) ([]
 		}
 	}
 	return answers, nil
+}
+
+// isPart reports whether a batch's answer says that it lacks some of its records.
+func (l *refLoader) isPart(resp *httpapi.Response, doc document, count int) bool {
+	e := readEnvelope(doc, l.records)
+	s := e.signs()
+	inHeader, cut := readRange(resp.Status, resp.Header)
+	total := cmp.Or(e.total(l.records, nil, func(string) string { return "" }), headerTotal(resp.Header), inHeader, new(int64))
+	// A total above the batch's size counts more than was asked for.
+	short := *total > int64(count) && *total <= int64(cmp.Or(l.config.BatchSize, defaultBatchSize)) && isUsualSize(count) && count > 0
+	return cut || short || cmp.Or(s.more, s.cut, s.incomplete, parseLinks(resp.Header)["next"]) != "" || isSet(doc.get("has_more")) ||
+		s.next != "" && isUsualSize(count) && count > 0
 }
 
 // joinsIDs reports whether the request separates its ids with commas.

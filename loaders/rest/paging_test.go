@@ -31,8 +31,8 @@ var styles = []style{
 	{pagination: "type: keyset, param: PREFIXafter", probes: true},
 	{says: "has_more", pagination: "type: keyset, param: PREFIXafter, has_more: meta.more"},
 	{says: "total", pagination: "type: keyset, param: PREFIXafter, total: meta.total"},
-	{pagination: "type: page, param: PREFIXpage", probes: true},
-	{says: "has_more", pagination: "type: page, param: PREFIXpage, has_more: meta.more"},
+	{pagination: "type: page, start: 1, param: PREFIXpage", probes: true},
+	{says: "has_more", pagination: "type: page, start: 1, param: PREFIXpage, has_more: meta.more"},
 	{says: "total", pagination: "type: page, param: PREFIXpage, total: meta.total", splits: true},
 	{says: "header_total", pagination: "type: page, param: PREFIXpage", splits: true},
 	{says: "link last", pagination: "type: page, param: page", splits: true},
@@ -182,7 +182,7 @@ func TestOddEndsOfAListAreToldFromLostPages(t *testing.T) {
 		}
 		return `{"data":[` + strings.Join(items, ",") + `]` + meta + `}`
 	}
-	const pages, counted = "type: page, size: 2", "type: page, size: 2, total: total"
+	const pages, counted = "type: page, start: 1, size: 2", "type: page, size: 2, total: total"
 	for name, c := range map[string]struct {
 		pagination string
 		answers    []string // "" is a 404, and so is every request past them

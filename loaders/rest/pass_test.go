@@ -3,6 +3,7 @@ package rest_test
 import (
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -53,11 +54,14 @@ func always(t testing.TB, body string, header ...string) string {
 type walker struct {
 	list     *loaders.List
 	maxSplit int
+	since    *loaders.Since
 	pages    map[string]savedPage
 
 	// These are of the last pass.
 	runs    int
 	partial bool
+	missed  string
+	totals  []int64 // those that the pages reported, without repeats
 }
 
 type savedPage struct {
@@ -69,12 +73,12 @@ func (w *walker) pass(t testing.TB) (ids []string, err error) {
 	if w.pages == nil {
 		w.pages = map[string]savedPage{}
 	}
-	w.runs, w.partial = 1, false
+	w.runs, w.partial, w.missed, w.totals = 1, false, "", nil
 	for todo, requests := []string{""}, 0; len(todo) > 0; requests++ {
 		require.Less(t, requests, 1000, "the pass does not end")
 		address, _, _ := strings.Cut(todo[0], "\t")
 		saved := w.pages[address]
-		page, err := w.list.Page(t.Context(), loaders.PageRequest{Cursor: todo[0], MaxSplit: w.maxSplit, Validator: saved.validator})
+		page, err := w.list.Page(t.Context(), loaders.PageRequest{Cursor: todo[0], MaxSplit: w.maxSplit, Validator: saved.validator, Since: w.since})
 		if err != nil {
 			return ids, err
 		}
@@ -87,6 +91,9 @@ func (w *walker) pass(t testing.TB) (ids []string, err error) {
 			w.pages[address] = saved
 		}
 		ids, w.runs, w.partial = append(ids, saved.ids...), w.runs+len(page.Split), w.partial || page.Partial
+		if w.missed += page.Missed; page.Total > 0 {
+			w.totals = slices.Compact(append(w.totals, page.Total))
+		}
 		if todo[0] = page.Next; page.Next == "" {
 			todo = todo[1:]
 		}

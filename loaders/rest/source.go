@@ -25,7 +25,7 @@ func (c Config) Source(name string) (loaders.Source, error) {
 	if err != nil {
 		return loaders.Source{}, err
 	}
-	source := loaders.Source{Name: name, Timezone: zone}
+	source := loaders.Source{Name: name, Account: client.Account(), Timezone: zone}
 	for _, e := range c.Entities {
 		entity, err := scope{config: &c, client: client, zone: zone, entity: &e}.compile()
 		if err != nil {

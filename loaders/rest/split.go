@@ -35,7 +35,7 @@ func (p *paging) split(second cursor, f facts, first httpapi.Request, limit int)
 	var runs []cursor
 	for page := int64(0); page < s.pages; page += length {
 		run := second
-		run.Param, run.Mark = s.param, 0
+		run.Param, run.Mark, run.Seen = s.param, 0, second.Seen+page*int64(f.Count)
 		if number := strconv.FormatInt(s.from+page*s.stride, 10); s.param == "" {
 			run.at = number
 		} else {

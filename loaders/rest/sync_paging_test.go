@@ -67,7 +67,7 @@ func TestAScanThatWouldNeverEndIsIncompleteAndNamesTheCause(t *testing.T) {
 	url := serve(t, func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
 		case "/token":
-			fmt.Fprintf(w, `{"data":[{"id":"%s."}],"next":"again"}`, r.FormValue("c"))
+			fmt.Fprintf(w, `{"data":[{"id":"%s."}],"next":"again","has_more":true}`, r.FormValue("c"))
 		case "/endless":
 			for r.Context().Err() == nil {
 				fmt.Fprint(w, strings.Repeat(`[{"id":1},`, 1000))
@@ -84,7 +84,7 @@ func TestAScanThatWouldNeverEndIsIncompleteAndNamesTheCause(t *testing.T) {
 	})
 	m := newMirror(t, url, `max_response_mb: 1, entities: {
 		token: {list: {path: /token, records: data, pagination: {type: cursor, param: c, next: next}}},
-		ignored: {list: {path: /items, records: data, pagination: {type: page, param: p}}},
+		ignored: {list: {path: /items, records: data, pagination: {type: page, start: 1, param: p}}},
 		endless: {list: /endless}, deep: {list: /deep}, html: {list: /html},
 		graphql: {list: {path: /graphql, body: {query: "{ items { nodes { id } } }"}, records: data.items.nodes}},
 		items: {list: {path: /items, records: data, pagination: {type: cursor, param: cursor, next: meta.next}}}}`)
@@ -195,7 +195,7 @@ func TestCollectionsPageAndFeedTheirChildrensLoaders(t *testing.T) {
 	m.has("..,2 a/b,2", members)
 
 	a.change(func() { truncated = true })
-	require.NotEmpty(t, m.sync().Warnings)
+	m.fails("its total of 2")
 	m.has("..,2 a/b,2", members)
 }
 

@@ -46,6 +46,7 @@ type Config struct {
 // Client calls one API. It is safe for concurrent use.
 type Client struct {
 	base      *url.URL
+	baseQuery url.Values // as base_url has it
 	header    http.Header
 	query     url.Values
 	keyParam  string // the one of query that holds an API key
@@ -81,7 +82,7 @@ func New(cfg Config) (*Client, error) {
 	for name, value := range cfg.Headers {
 		c.header.Set(name, strings.TrimSpace(value))
 	}
-	c.query = c.base.Query()
+	c.query, c.baseQuery = c.base.Query(), c.base.Query()
 	for name, values := range cfg.Query {
 		c.query[name] = values
 	}

@@ -33,17 +33,41 @@ type StatusError struct {
 func (e *StatusError) Error() string { return e.text }
 func (e *StatusError) Unwrap() error { return e.class }
 
-func (c *Client) statusError(ctx context.Context, resp *Response) error {
+// refusal returns an answer as an error of a class, with advice if there is any.
+func (c *Client) refusal(resp *Response, class error, advice string) *StatusError {
 	e := &StatusError{
 		Status: resp.Status,
 		Header: resp.Header,
 		Body:   resp.Body,
 		JSON:   scan(resp.Body, nil) == nil,
 		text:   strings.TrimSpace(fmt.Sprintf("%s: HTTP %d %s", resp.Request, resp.Status, http.StatusText(resp.Status))),
+		class:  class,
 	}
 	if len(resp.Body) > 0 {
 		e.text += ": " + c.Excerpt(resp.Body)
 	}
+	if advice != "" {
+		e.text += "; " + advice
+	}
+	return e
+}
+
+// askAgain returns an error that is retried, once the answer's Retry-After has
+// passed. That concerns this request alone, so the fleet is not paused.
+func askAgain(ctx context.Context, resp *Response, err error) error {
+	const longest = time.Minute // the call holds one of the worker's slots
+	if until, ok := parseReset(resp.Header.Get("Retry-After"), resp.Header, time.Now()); ok {
+		select {
+		case <-time.After(min(time.Until(until), longest)):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return err
+}
+
+func (c *Client) statusError(ctx context.Context, resp *Response) error {
+	e := c.refusal(resp, nil, "")
 	now := time.Now()
 	until, limited := refusedUntil(resp, now)
 	refused := resp.Status == http.StatusUnauthorized || resp.Status == http.StatusForbidden

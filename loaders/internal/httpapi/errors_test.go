@@ -85,3 +85,16 @@ func TestTheLastRequestOfABudgetSucceedsAndPausesTheSource(t *testing.T) {
 	require.NoError(t, err)
 	require.WithinDuration(t, time.Now().Add(time.Hour), session.paused, 30*time.Second)
 }
+
+func TestA202IsNoAnswerToAReadUntilItsRetryAfterHasPassed(t *testing.T) {
+	t.Parallel()
+	session, began := &fleet{}, time.Now()
+	_, err := answer(t, session, 202, "{}", "Retry-After", "0.2")
+	require.Equal(t, "retry", class(err))
+	require.GreaterOrEqual(t, time.Since(began), 200*time.Millisecond)
+	require.Zero(t, session.paused)
+
+	url := serve(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusAccepted) })
+	_, err = newClient(t, Config{BaseURL: url}).Do(t.Context(), Request{Body: []byte("{}"), AnyBody: true})
+	require.NoError(t, err, "a write")
+}

@@ -39,6 +39,9 @@ type Request struct {
 	Body []byte
 	// Validator is an earlier Response.Validator. It makes a GET conditional.
 	Validator string
+	// Reads says that the request changes nothing, though it may not be a GET.
+	// A 202 to such a request is no answer yet.
+	Reads bool
 	// AnyBody accepts a successful answer that is not JSON, as that to a write may be.
 	AnyBody bool
 }
@@ -85,6 +88,8 @@ func (c *Client) Do(ctx context.Context, req Request) (*Response, error) {
 	}
 	if req.Method != http.MethodGet {
 		req.Validator = ""
+	} else {
+		req.Reads = true
 	}
 	for range maxRedirects + 1 {
 		resp, err := c.authorized(ctx, req, target)
@@ -221,6 +226,8 @@ func (c *Client) finish(ctx context.Context, req Request, resp *Response) (*Resp
 	switch {
 	case failed:
 		return nil, c.statusError(ctx, resp)
+	case resp.Status == http.StatusAccepted && req.Reads:
+		return nil, askAgain(ctx, resp, c.refusal(resp, nil, "the answer is still being computed; retry.max_attempts says how often it is asked for"))
 	case resp.NotModified:
 		resp.Validator = req.Validator
 		return resp, nil

@@ -31,6 +31,12 @@ func (c *Client) Link(from *Response, href string) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	// OData counts a relative link from its service's root, and a server behind a
+	// proxy from its own. A path that the request's ends with is the request's.
+	if ref, err := url.Parse(strings.TrimSpace(href)); err == nil && ref.Host == "" && strings.Trim(ref.Path, "/") != "" &&
+		strings.HasSuffix(from.url.Path, "/"+strings.TrimPrefix(ref.Path, "/")) {
+		target.Path, target.RawPath = from.url.Path, from.url.RawPath
+	}
 	link := target.String()
 	if rest, ok := strings.CutPrefix(link, strings.TrimRight(c.base.String(), "/")+"/"); ok {
 		return "/" + rest, nil
@@ -39,7 +45,11 @@ func (c *Client) Link(from *Response, href string) (string, error) {
 }
 
 func (c *Client) follow(from *url.URL, href string) (*url.URL, error) {
-	target, err := from.Parse(strings.TrimSpace(href))
+	href = strings.TrimSpace(href)
+	target, err := from.Parse(href)
+	if path, _, _ := strings.Cut(href, "?"); err != nil && !strings.Contains(path, "//") {
+		target, err = from.Parse("./" + href) // a colon in a key, as in Logs(10:30)/lines, starts no scheme
+	}
 	if err != nil || !isHTTP(target) {
 		return nil, loaders.Permanent(fmt.Errorf("the source links to %s, which is not an HTTP URL", c.Excerpt([]byte(href))))
 	}
