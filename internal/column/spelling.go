@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/freshet-sync/freshet/loaders"
 )
 
 // Spelling is the way in which a source wrote a time. A server may refuse any
@@ -162,4 +164,35 @@ func likeCase(sample, word string) string {
 		return strings.ToLower(word)
 	}
 	return word
+}
+
+// Respell returns the canonical value of a timestamp or date column as a source
+// would write it that has written like under key. It fails if like is no time,
+// or if its spelling would make another time of the value. Seconds that it has
+// no place for are cut off, except from RFC 3339, which takes any precision.
+func Respell(t loaders.Type, value, like, key string, zone *time.Location) (string, bool) {
+	at, ok := Time(value)
+	if day, isCompact := parseCompact(like); t == loaders.Date && isCompact && ok {
+		return strings.Replace(like, day.Format("20060102"), at.Format("20060102"), 1), true
+	}
+	s, known := SpellingOf(like)
+	if !ok || !known {
+		return "", false
+	}
+	if t == loaders.Date {
+		at = at.Add(-s.offset)
+	}
+	if t == loaders.Date || s.form != zoneless || zone == nil || saysUTC(key) {
+		zone = time.UTC
+	}
+	spelled := s.Format(at.In(zone))
+	back, readable := Time(InZone(spelled, key, zone))
+	if !readable {
+		return spelled, true // 03/04/2025, in the order that like has shown
+	}
+	lost := at.Sub(back)
+	if _, err := time.Parse(time.RFC3339, unquote(like)); err == nil || !s.HasClock() {
+		return spelled, lost == 0
+	}
+	return spelled, lost >= 0 && lost < time.Minute
 }

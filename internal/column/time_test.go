@@ -142,3 +142,33 @@ func FuzzASpellingWritesJSON(f *testing.F) {
 		}
 	})
 }
+
+func TestAValueIsRespelledOnlyWhereItStaysTheSameTime(t *testing.T) {
+	newYork, err := time.LoadLocation("America/New_York")
+	require.NoError(t, err)
+	const summer, day = `"2026-07-03T14:26:40.5+00:00"`, `"2026-07-03"`
+	for _, c := range [][4]string{
+		{summer, `"2026-01-01T08:00:00"`, "date", `"2026-07-03T10:26:40"`},
+		{summer, `"2026-01-01T08:00:00"`, "date_gmt", `"2026-07-03T14:26:40"`},
+		{summer, `"2026-01-01T08:00:00.000+0100"`, "date", `"2026-07-03T15:26:40.500+0100"`},
+		{summer, `"13/01/2026 08:00"`, "date", `"03/07/2026 10:26"`},
+		{summer, `"\/Date(0)\/"`, "date", `"/Date(1783088800500)/"`},
+		{summer, `1741046400`, "date", `1783088800`},
+		{summer, `"2026-01-01T08:00:00Z"`, "date", ""},
+		{summer, `"2026-01-01"`, "date", ""},
+		{summer, `"01/01/2026 08:00"`, "date", ""},
+		{summer, `null`, "date", ""},
+		{`"2026-11-01T05:30:00+00:00"`, `"2026-01-01T08:00:00"`, "date", `"2026-11-01T01:30:00"`},
+		{`"2026-11-01T06:30:00+00:00"`, `"2026-01-01T08:00:00"`, "date", ""},
+		{day, `"04.03.2025"`, "date", `"03.07.2026"`},
+		{day, `20250304`, "date", `20260703`},
+		{day, `"2025-03-04T00:00:00"`, "date", `"2026-07-03T00:00:00"`},
+		{day, `"2025-03-04T00:00:00-05:00"`, "date", `"2026-07-03T00:00:00-05:00"`},
+	} {
+		got, ok := column.Respell(column.Infer(c[0]), c[0], c[1], c[2], newYork)
+		require.Equal(t, c[3] != "", ok, c)
+		if ok {
+			require.Equal(t, c[3], got, c)
+		}
+	}
+}

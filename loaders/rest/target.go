@@ -12,12 +12,13 @@ type binding struct {
 	keyParts map[string]int    // placeholder to place in the id
 	fields   map[string]string // placeholder to name in Target.Fields
 	needs    []string
+	headers  map[string]template
 }
 
 // bind resolves the placeholders of a request about single records. With
 // ownIsParent, {parent.x} is the record's own x unless it has a parent itself.
 func (s scope) bind(e *endpoint, ownIsParent bool) (binding, error) {
-	b := binding{keyParts: map[string]int{}, fields: map[string]string{}}
+	b := binding{keyParts: map[string]int{}, fields: map[string]string{}, headers: e.headers}
 	key := s.entity.key()
 	for _, u := range e.uses {
 		name := u.name
@@ -68,6 +69,11 @@ func (b binding) values(target loaders.Target) (values, error) {
 			return nil, permanentf("{%s} has no value for this record", name)
 		}
 		v[name] = value{texts: []string{text}}
+	}
+	for _, header := range b.headers {
+		if err := header.check(v); err != nil {
+			return nil, err
+		}
 	}
 	return v, nil
 }

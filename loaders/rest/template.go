@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/tidwall/gjson"
@@ -12,7 +13,7 @@ import (
 )
 
 // A placeholder is {name} or {name:form}; doubled braces stand for themselves.
-var placeholderPattern = regexp.MustCompile(`\{\{[\pL_][\pL\pN_.-]*\}\}|\{([\pL_][\pL\pN_.-]*)(?::(number|each|path))?\}`)
+var placeholderPattern = regexp.MustCompile(`\{\{[\pL_][\pL\pN_.-]*\}\}|\{([\pL_][\pL\pN_.-]*)(?::(number|each|path|quote))?\}`)
 
 // template is text with placeholders: literal, placeholder, literal, and so on.
 type template []piece
@@ -20,6 +21,8 @@ type template []piece
 // piece is a placeholder if it has a name. Its text is then as it was written.
 type piece struct {
 	text, name, form string
+	inQuotes         bool // single ones, as in Customers('{id}')
+	inGraphQL        bool // within a string literal of a document
 }
 
 // values holds what the placeholders stand for. Only ids has several texts.
@@ -49,7 +52,50 @@ func parseTemplate(text string) template {
 	if end < len(text) {
 		t = append(t, piece{text: text[end:]})
 	}
+	t.markQuoted()
 	return t
+}
+
+// markQuoted finds the placeholders that stand between single quotes.
+func (t template) markQuoted() {
+	opened := -1
+	for i, p := range t {
+		for range strings.Count(p.text, "'") + strings.Count(p.text, "%27") {
+			if opened < 0 {
+				opened = i
+				continue
+			}
+			for j := opened + 1; j < i; j++ {
+				t[j].inQuotes = true
+			}
+			opened = -1
+		}
+	}
+}
+
+// check refuses a value that would end the quotes it stands in. The source would
+// be asked about something else, and its "not found" would delete a live row.
+func (t template) check(v values) error {
+	for _, p := range t {
+		for _, text := range v[p.name].texts {
+			if p.inQuotes && p.form != "quote" && strings.Contains(text, "'") {
+				return permanentf("%s stands in single quotes, and its value %.40q has an apostrophe; write {%s:quote}, which doubles it", p.text, text, p.name)
+			}
+		}
+	}
+	return nil
+}
+
+// texts returns what a placeholder stands for, not yet escaped for its place.
+func (p piece) texts(v values) []string {
+	texts := v[p.name].texts
+	if p.form == "quote" {
+		texts = slices.Clone(texts)
+		for i := range texts {
+			texts[i] = strings.ReplaceAll(texts[i], "'", "''")
+		}
+	}
+	return texts
 }
 
 // parseGraphQL takes braces for placeholders only inside string literals,
@@ -59,7 +105,7 @@ func parseGraphQL(document string) template {
 	quoted := false
 	for _, p := range parseTemplate(document) {
 		if p.name != "" && quoted {
-			p.form = "quoted"
+			p.inGraphQL = true
 		} else {
 			p = piece{text: p.text}
 			quotes := strings.Count(strings.NewReplacer(`\\`, "", `\"`, "").Replace(p.text), `"`)
@@ -74,11 +120,11 @@ func parseGraphQL(document string) template {
 func (t template) text(v values) string {
 	var out strings.Builder
 	for _, p := range t {
-		text := strings.Join(v[p.name].texts, ",")
+		text := strings.Join(p.texts(v), ",")
 		switch {
 		case p.name == "":
 			text = p.text
-		case p.form == "quoted":
+		case p.inGraphQL:
 			quoted := quote(text)
 			text = string(quoted[1 : len(quoted)-1])
 		}
@@ -90,6 +136,9 @@ func (t template) text(v values) string {
 // url fills in the placeholders of a path with its query, so that no value can
 // change the URL's structure.
 func (t template) url(v values) (string, error) {
+	if err := t.check(v); err != nil {
+		return "", err
+	}
 	var out strings.Builder
 	inQuery := false
 	for _, p := range t {
@@ -98,7 +147,7 @@ func (t template) url(v values) (string, error) {
 			inQuery = inQuery || strings.Contains(p.text, "?")
 			continue
 		}
-		texts, separator := v[p.name].texts, ","
+		texts, separator := p.texts(v), ","
 		if p.form == "path" && !inQuery && len(texts) == 1 {
 			texts, separator = strings.Split(texts[0], "/"), "/"
 		}
@@ -177,12 +226,15 @@ func (t bodyTemplate) json(v values) ([]byte, error) {
 			out = append(out, b.raw...)
 			continue
 		}
+		if err := b.text.check(v); err != nil {
+			return nil, err
+		}
 		p := b.text[0]
 		if len(b.text) > 1 || p.name == "" || p.name == "ids" && !b.element {
 			out = append(out, quote(b.text.text(v))...)
 			continue
 		}
-		for i, text := range v[p.name].texts {
+		for i, text := range p.texts(v) {
 			if i > 0 {
 				out = append(out, ',')
 			}
