@@ -44,13 +44,13 @@ func TestNumbersAreStoredExactly(t *testing.T) {
 
 func TestAMisfitIsRescuedWithOneWarningUntilItFits(t *testing.T) {
 	t.Parallel()
-	a := newAPI(t, `{"id":1,"seen":"0000-00-00 00:00:00"}`, `{"id":2,"seen":"2024-02-30T00:00:00Z"}`, `{"id":3,"seen":"2024-01-02T03:04:05Z"}`)
+	a := newAPI(t, `{"id":1,"seen":"03/04/2025 10:15:00"}`, `{"id":2,"seen":"2024-02-30T00:00:00Z"}`, `{"id":3,"seen":"2024-01-02T03:04:05Z"}`)
 	m := mirrorItems(t, a.url, "list: {LIST, pagination: {type: page, size_param: size, size: 1}}, fields: {seen: timestamp}")
 	run := m.sync()
 	require.EqualValues(t, 2, run.Rescued)
 	require.Len(t, run.Warnings, 1)
 	require.Contains(t, run.Warnings[0], "seen")
-	m.has(`,"0000-00-00 00:00:00"`, `SELECT seen, _rescued ->> 'seen' FROM shop.items WHERE id = 1`)
+	m.has(`,"03/04/2025 10:15:00"`, `SELECT seen, _rescued ->> 'seen' FROM shop.items WHERE id = 1`)
 
 	a.put(`{"id":1,"seen":"2024-01-02T03:04:05Z"}`)
 	m.sync()

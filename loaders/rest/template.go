@@ -60,6 +60,10 @@ func parseTemplate(text string) template {
 func (t template) markQuoted() {
 	opened := -1
 	for i, p := range t {
+		// A stray apostrophe earlier in the text must not hide the plain case.
+		if i > 0 && i+1 < len(t) && strings.HasSuffix(t[i-1].text, "'") && strings.HasPrefix(t[i+1].text, "'") {
+			t[i].inQuotes = true
+		}
 		for range strings.Count(p.text, "'") + strings.Count(p.text, "%27") {
 			if opened < 0 {
 				opened = i

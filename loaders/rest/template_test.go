@@ -35,6 +35,7 @@ func TestAnApostropheThatWouldEndItsQuotesIsRefusedAndNotTakenForAMissingRecord(
 		`path: "/Customers(%27{id}%27)"`,
 		`path: "/x?f=kind eq 'it''s' and id eq 'c-{id}'"`,
 		`path: /x, query: {f: "id eq '{id}'"}`,
+		`path: /x, query: {f: "who's '{id}'"}`,
 		`path: /x, headers: {X-Item: "'{id}'"}`,
 		`path: /x, body: {q: "id like '%{id}%'"}`,
 		`path: /x, body: {query: "{ x(q: \"id:'{id}'\") {id} }"}`,
