@@ -85,7 +85,8 @@ func (*odata) draw(r *rand.Rand) row {
 
 func (o *odata) create(r *rand.Rand) {
 	fields := o.draw(r)
-	fields["ID"] = pick(r, "L'Estrange ", "50% of ", "No. #", "Who? ") + phrase(r)
+	// CAP never answers a POST whose key has Japanese in it, as a phrase may.
+	fields["ID"] = fmt.Sprint(pick(r, "L'Estrange ", "50% of ", "No. #", "Who? "), r.IntN(1e9))
 	o.office.call(http.MethodPost, "/office/Customers", fields)
 }
 
