@@ -31,6 +31,8 @@ type Config struct {
 	TTL time.Duration `yaml:"ttl"`
 	// Timezone is that of the times which the API spells without one, such as America/New_York.
 	Timezone string `yaml:"timezone"`
+	// Responses say what unusual answers mean, after a request's own.
+	Responses []Response `yaml:"responses"`
 	// Conflict is the strategy of the entities that set none. The default is auto_preserve.
 	Conflict loaders.Strategy `yaml:"conflict" enum:"auto_preserve,server_wins,client_wins,last_write_wins,merge,manual"`
 	Entities []Entity         `yaml:"entities"`
@@ -39,6 +41,9 @@ type Config struct {
 // Auth holds credentials: a bearer token, a user name and password, an API key
 // in a header or the query, or an OAuth2 client.
 type Auth = httpapi.Auth
+
+// Response says what an answer means, where its status alone would mislead.
+type Response = httpapi.Rule
 
 // Entity describes one record type.
 type Entity struct {
@@ -85,6 +90,8 @@ type Endpoint struct {
 	Records string `yaml:"records"`
 	// TTL replaces the entity's or the source's.
 	TTL *time.Duration `yaml:"ttl"`
+	// Responses say what unusual answers mean. The first that matches decides.
+	Responses []Response `yaml:"responses"`
 }
 
 // List pages through all records of an entity.

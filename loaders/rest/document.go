@@ -19,6 +19,8 @@ type document struct {
 	root    gjson.Result
 	members []member
 	parts   []httpapi.Part // of root, if they are known
+	// accepted says that a rule has declared the answer a success.
+	accepted bool
 }
 
 type member struct {

@@ -2,7 +2,6 @@ package rest
 
 import (
 	"cmp"
-	"context"
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
@@ -32,6 +31,8 @@ type endpoint struct {
 	credentials url.Values
 	graphQL     bool
 	records     recordsPath
+	// ownRules come before sourceRules.
+	ownRules, sourceRules httpapi.Rules
 	// uses holds the placeholders, each with the key under which it first stands.
 	uses []use
 	// asks describes the request without the base URL and credentials.
@@ -77,7 +78,7 @@ func (s scope) endpoint(at place, e Endpoint) (*endpoint, error) {
 	for _, name := range slices.Sorted(maps.Keys(s.config.Query)) {
 		ep.ask(name, s.config.Query[name]...)
 	}
-	return ep, nil
+	return ep, ep.setRules(at.in("responses"), e.Responses, s.rules)
 }
 
 func (e *endpoint) setAddress(at place, config Endpoint) error {
@@ -206,25 +207,6 @@ func (e *endpoint) request(v values) (httpapi.Request, error) {
 	}
 	req.Body, err = e.body.json(v)
 	return req, err
-}
-
-// read makes a request that changes nothing, whatever its method.
-func (e *endpoint) read(ctx context.Context, req httpapi.Request) (*httpapi.Response, document, error) {
-	req.Reads = true
-	return e.do(ctx, req)
-}
-
-// do makes a request and takes a GraphQL error for a failure.
-func (e *endpoint) do(ctx context.Context, req httpapi.Request) (*httpapi.Response, document, error) {
-	resp, err := e.client.Do(ctx, req)
-	if err != nil {
-		return nil, document{}, err
-	}
-	doc := parseDocument(resp.Body, resp.Parts)
-	if e.graphQL {
-		err = e.graphQLError(resp, doc)
-	}
-	return resp, doc, err
 }
 
 // identify returns a short digest of a request. A validator carries it, since

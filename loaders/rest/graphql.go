@@ -42,6 +42,8 @@ func (e *endpoint) graphQLError(resp *httpapi.Response, doc document) error {
 	message := cmp.Or(failures.Get("0.message").String(), failures.Raw)
 	err := fmt.Errorf("%s: HTTP %d with GraphQL errors: %s", resp.Request, resp.Status, e.client.Excerpt([]byte(message)))
 	switch {
+	case has("RATE_LIMITED", "RATE_LIMIT", "RATELIMITED", "THROTTLED"):
+		return fmt.Errorf("%w: %w", err, httpapi.RateLimit(resp))
 	case has("UNAUTHENTICATED", "AUTHENTICATION_ERROR"):
 		return fmt.Errorf("%w: %w", err, loaders.ErrDenied)
 	case has("GRAPHQL_PARSE_FAILED", "GRAPHQL_VALIDATION_FAILED", "BAD_USER_INPUT", "FORBIDDEN"):

@@ -34,6 +34,13 @@ func (s scope) loader(at place, config Loader) (loaders.Loader, error) {
 		return loaders.Loader{}, err
 	}
 	l := &refLoader{endpoint: ep, config: config, key: s.entity.key()}
+	if config.Name == "" {
+		// A record cannot be empty, and a rule for lists must not delete one.
+		ep.sourceRules = ep.sourceRules.Without(httpapi.Empty)
+		if len(ep.ownRules.Without(httpapi.Empty)) < len(ep.ownRules) {
+			return loaders.Loader{}, at.in("responses").errorf("get cannot be empty; use gone to delete the record, or fail to keep it")
+		}
+	}
 	entity := strings.ToLower(s.entity.Name)
 	l.envelopes = []string{
 		"data", "result", "item", "record", strings.ToLower(config.Name),
@@ -90,6 +97,9 @@ func (l *refLoader) loadOne(ctx context.Context, targets []loaders.Target) ([]lo
 	if err != nil {
 		return nil, err
 	}
+	if resp.Outcome == httpapi.Empty {
+		return l.blank(targets), nil
+	}
 	answer := loaders.Answer{ID: target.ID, NotModified: resp.NotModified}
 	if resp.Validator != "" {
 		answer.Validator = identity + resp.Validator
@@ -103,6 +113,20 @@ func (l *refLoader) loadOne(ctx context.Context, targets []loaders.Target) ([]lo
 		}
 	}
 	return []loaders.Answer{answer}, nil
+}
+
+// blank returns answers with null in all the loader's fields.
+func (l *refLoader) blank(targets []loaders.Target) []loaders.Answer {
+	nulls := map[string]any{}
+	for _, f := range l.config.Fields {
+		nulls[cmp.Or(f.From, f.Name)] = nil
+	}
+	record, _ := json.Marshal(nulls) // only strings and nulls
+	answers := make([]loaders.Answer, len(targets))
+	for i, target := range targets {
+		answers[i] = loaders.Answer{ID: target.ID, Record: record}
+	}
+	return answers
 }
 
 // onlyRecord finds the record in an answer about one ref.
@@ -203,6 +227,9 @@ func (l *refLoader) loadBatch(ctx context.Context, targets []loaders.Target) ([]
 		return nil, permanentf("%s", err)
 	} else if err != nil {
 		return nil, err
+	}
+	if resp.Outcome == httpapi.Empty {
+		return l.blank(targets), nil
 	}
 	records, err := l.byID(resp, doc, ids)
 	if err != nil {

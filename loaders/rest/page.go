@@ -64,6 +64,10 @@ func (l *lister) fetch(ctx context.Context, pr loaders.PageRequest, at cursor) (
 		return nil, err
 	}
 	f := &a.facts
+	if a.resp.Outcome == httpapi.Empty {
+		f.More, f.IsFirst = no, true
+		return a, nil
+	}
 	if *f = saved.Facts; !a.resp.NotModified {
 		*f, a.blank = l.readBody(doc), doc.root.IsObject() && !isSet(doc.root)
 		if a.records, err = l.pageRecords(a.resp, doc, *f, pr.Parent != nil); err != nil {

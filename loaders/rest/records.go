@@ -97,7 +97,7 @@ func addParent(records []json.RawMessage, id string) {
 
 // reportsFailure reports whether a successful answer says that it is none.
 func reportsFailure(doc document) bool {
-	return slices.ContainsFunc(doc.members, func(m member) bool {
+	return !doc.accepted && slices.ContainsFunc(doc.members, func(m member) bool {
 		name := strings.ToLower(m.key)
 		return (name == "error" || name == "errors") && isSet(m.value) || (name == "ok" || name == "success") && m.value.Type == gjson.False
 	})

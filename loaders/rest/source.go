@@ -25,9 +25,13 @@ func (c Config) Source(name string) (loaders.Source, error) {
 	if err != nil {
 		return loaders.Source{}, err
 	}
+	rules, err := httpapi.CompileRules(c.Responses, "responses")
+	if err != nil {
+		return loaders.Source{}, err
+	}
 	source := loaders.Source{Name: name, Account: client.Account(), Timezone: zone}
 	for _, e := range c.Entities {
-		entity, err := scope{config: &c, client: client, zone: zone, entity: &e}.compile()
+		entity, err := scope{config: &c, client: client, rules: rules, zone: zone, entity: &e}.compile()
 		if err != nil {
 			return loaders.Source{}, err
 		}
@@ -43,6 +47,7 @@ func (c Config) Source(name string) (loaders.Source, error) {
 type scope struct {
 	config *Config
 	client *httpapi.Client
+	rules  httpapi.Rules
 	zone   *time.Location // nil if the source names none
 	entity *Entity
 }

@@ -2,81 +2,163 @@ package httpapi
 
 import (
 	"bytes"
+	"cmp"
+	"maps"
 	"math"
 	"net/http"
 	"regexp"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/freshet-sync/freshet/loaders"
 )
 
-// longestPause keeps one garbled header from stopping a source for years.
-const longestPause = 24 * time.Hour
+const (
+	// longestPause keeps one garbled header from stopping a source for years.
+	longestPause = 24 * time.Hour
+	// guessedPause is the first wait for a limit that gives no time. The engine
+	// doubles it, and five such waits outlast a limit by the minute.
+	guessedPause = 2 * time.Second
+)
 
-// budgetHeaders pairs the common spellings of "requests left" and "until when".
-var budgetHeaders = [][2]string{
-	{"X-Ratelimit-Remaining", "X-Ratelimit-Reset-After"},
-	{"X-Ratelimit-Remaining", "X-Ratelimit-Reset"},
-	{"Ratelimit-Remaining", "Ratelimit-Reset"},
-	{"X-Rate-Limit-Remaining", "X-Rate-Limit-Reset"},
-	{"X-Ratelimit-Requests-Remaining", "X-Ratelimit-Requests-Reset"},
-	{"X-Ratelimit-Complexity-Remaining", "X-Ratelimit-Complexity-Reset"},
-	{"X-Ratelimit-Endpoint-Requests-Remaining", "X-Ratelimit-Endpoint-Requests-Reset"},
-	{"X-Ratelimit-Remaining-Requests", "X-Ratelimit-Reset-Requests"},
+// budgetHeaders holds the common spellings of a budget's headers, in which *
+// stands for Remaining, Limit and Reset. Some count points, of which one request costs many.
+var budgetHeaders = []struct {
+	pattern string
+	points  bool
+}{
+	{pattern: "X-Ratelimit-*"}, {pattern: "Ratelimit-*"}, {pattern: "X-Rate-Limit-*"},
+	{pattern: "X-Ratelimit-Requests-*"}, {pattern: "X-Ratelimit-Endpoint-Requests-*"}, {pattern: "X-Ratelimit-*-Requests"},
+	{pattern: "X-Ratelimit-Complexity-*", points: true}, {pattern: "X-Ratelimit-*-Tokens", points: true},
 }
 
-// The IETF drafts' single header: `limit=9, remaining=0, reset=5` or `"day";r=0;t=5`.
-var spentPolicy = regexp.MustCompile(`\b(?:remaining=0\s*[,;]\s*reset|r=0\s*;\s*t)=(\d+)`)
+// budget is one of the limits that an answer reports on. Its numbers are NaN if unknown.
+type budget struct {
+	left, limit float64
+	points      bool
+	reset       time.Time
+}
 
-// budgetReset reports whether the headers say that no request is left, and
-// until when.
-func budgetReset(header http.Header, now time.Time) (time.Time, bool) {
-	for _, names := range budgetHeaders {
-		left := header.Get(names[0])
-		if left == "" {
+// budgets returns those whose reset lies ahead.
+func budgets(header http.Header, now time.Time) (found []budget) {
+	add := func(left, limit, reset string, points bool) {
+		if until, ok := parseReset(reset, header, now); ok {
+			found = append(found, budget{number(left), number(limit), points, until})
+		}
+	}
+	for _, h := range budgetHeaders {
+		before, after, _ := strings.Cut(h.pattern, "*")
+		get := func(word string) string { return strings.Join(header.Values(before+word+after), ",") }
+		reset := cmp.Or(get("Reset-After"), get("Reset"))
+		if reset == "" {
 			continue
 		}
-		if n, err := strconv.ParseFloat(left, 64); err == nil && n < 1 {
-			if until, ok := parseReset(header.Get(names[1]), header, now); ok {
-				return until, true
+		// Several windows may be listed side by side, though a date has a comma too.
+		lefts, limits, resets := strings.Split(get("Remaining"), ","), strings.Split(get("Limit"), ","), strings.Split(reset, ",")
+		if len(lefts) != len(resets) {
+			lefts, resets = lefts[:1], []string{reset}
+		}
+		for i := range lefts {
+			add(lefts[i], limits[min(i, len(limits)-1)], resets[i], h.points)
+		}
+	}
+	// The IETF drafts have a list, `"day";r=0;t=5`, and had a dictionary, `limit=9, remaining=0, reset=5`.
+	dictionary := map[string]string{}
+	for _, member := range structuredField(header.Values("Ratelimit")) {
+		add(member["r"], "", member["t"], false)
+		maps.Copy(dictionary, member)
+	}
+	add(dictionary["remaining"], dictionary["limit"], dictionary["reset"], false)
+	return found
+}
+
+func number(text string) float64 {
+	if n, err := strconv.ParseFloat(strings.TrimSpace(text), 64); err == nil {
+		return n
+	}
+	return math.NaN()
+}
+
+// A key with its value, a string or other bare item, or the comma between two members.
+var fieldToken = regexp.MustCompile(`([\w*.-]+)=("(?:[^"\\]|\\.)*"|[^\s,;]*)|"(?:[^"\\]|\\.)*"|[^\s,;"]+|,`)
+
+// structuredField returns the keys and parameters of each member of a list or
+// dictionary (RFC 9651), which may be spread over several lines.
+func structuredField(lines []string) (members []map[string]string) {
+	for _, line := range lines {
+		members = append(members, map[string]string{})
+		for _, token := range fieldToken.FindAllStringSubmatch(line, -1) {
+			if token[0] == "," {
+				members = append(members, map[string]string{})
+			} else if token[1] != "" {
+				members[len(members)-1][strings.ToLower(token[1])] = token[2]
 			}
 		}
 	}
-	if policy := header.Get("Ratelimit"); policy != "" {
-		if match := spentPolicy.FindStringSubmatch(policy); match != nil {
-			return parseReset(match[1], header, now)
-		}
-	}
-	return time.Time{}, false
+	return members
 }
 
-// refusedUntil reports whether a failed answer says when to come back.
-func refusedUntil(resp *Response, now time.Time) (time.Time, bool) {
+// lastReset returns the latest reset among the budgets that match.
+func lastReset(all []budget, match func(budget) bool) (until time.Time, ok bool) {
+	for _, b := range all {
+		if match(b) && b.reset.After(until) {
+			until = b.reset
+		}
+	}
+	return until, !until.IsZero()
+}
+
+func (b budget) spent() bool { return b.left < 1 }
+
+// low reports whether so little is left that the budget may have refused a request.
+func (b budget) low() bool {
+	switch {
+	case !math.IsNaN(b.limit) && b.points:
+		return b.left <= b.limit/10
+	case !math.IsNaN(b.limit):
+		return b.left <= b.limit/100
+	}
+	return b.left <= 5 || b.points
+}
+
+// refusedUntil reports whether a failed answer is one of a limit, and says when to come back.
+func refusedUntil(resp *Response) (time.Time, bool) {
 	limited := isRateLimit(resp)
 	if !limited && resp.Status != http.StatusForbidden && resp.Status != http.StatusServiceUnavailable {
 		return time.Time{}, false
 	}
+	return comeBackAt(resp, limited)
+}
+
+// comeBackAt reads the end of a refusal. If that is known to be for a rate
+// limit, a budget that is not quite spent counts too.
+func comeBackAt(resp *Response, limited bool) (time.Time, bool) {
+	now := time.Now()
 	if until, ok := parseReset(resp.Header.Get("Retry-After"), resp.Header, now); ok {
 		return until, true
 	}
-	if until, ok := budgetReset(resp.Header, now); ok || !limited {
+	all := budgets(resp.Header, now)
+	if until, ok := lastReset(all, budget.spent); ok || !limited {
 		return until, ok
 	}
 	if bytes.Contains(resp.Body, []byte("secondary rate limit")) {
 		return now.Add(time.Minute), true // what GitHub asks for when it sends no header
 	}
-	for _, names := range budgetHeaders {
-		// Where requests are left, the refusal came from another limit than this one.
-		if resp.Header.Get(names[0]) == "" {
-			if until, ok := parseReset(resp.Header.Get(names[1]), resp.Header, now); ok {
-				return until, true
-			}
-		}
-	}
-	return time.Time{}, false
+	// Where plenty is left, the refusal came from another limit than this one.
+	return lastReset(all, func(b budget) bool { return b.low() || math.IsNaN(b.left) })
 }
 
-// isRateLimit also knows the refusals that come with 403 (GitHub, Google) and
+// RateLimit returns the error for an answer that is known to be a rate limit's refusal.
+func RateLimit(resp *Response) *loaders.RateLimitError {
+	until, ok := comeBackAt(resp, true)
+	if !ok {
+		until = time.Now().Add(guessedPause)
+	}
+	return &loaders.RateLimitError{Until: until}
+}
+
+// isRateLimit also knows the refusals that come with 403 (GitHub, Google, Salesforce) and
 // 400 (Linear).
 func isRateLimit(resp *Response) bool {
 	switch resp.Status {
@@ -84,7 +166,8 @@ func isRateLimit(resp *Response) bool {
 		return true
 	case http.StatusForbidden:
 		text := bytes.ToLower(resp.Body[:min(len(resp.Body), 2048)])
-		return bytes.Contains(text, []byte("rate limit")) || bytes.Contains(text, []byte("ratelimitexceeded"))
+		return bytes.Contains(text, []byte("rate limit")) || bytes.Contains(text, []byte("ratelimitexceeded")) ||
+			bytes.Contains(text, []byte("request_limit_exceeded"))
 	case http.StatusBadRequest:
 		return bytes.Contains(resp.Body, []byte(`"RATELIMITED"`))
 	}

@@ -68,15 +68,14 @@ func askAgain(ctx context.Context, resp *Response, err error) error {
 
 func (c *Client) statusError(ctx context.Context, resp *Response) error {
 	e := c.refusal(resp, nil, "")
-	now := time.Now()
-	until, limited := refusedUntil(resp, now)
+	until, limited := refusedUntil(resp)
 	refused := resp.Status == http.StatusUnauthorized || resp.Status == http.StatusForbidden
 	switch {
 	case limited:
 		e.class = &loaders.RateLimitError{Until: until}
 	case isRateLimit(resp):
 		// With no time given, attempts are what keeps this from going on for ever.
-		loaders.SessionFrom(ctx).Pause(ctx, now.Add(time.Second))
+		loaders.SessionFrom(ctx).Pause(ctx, time.Now().Add(time.Second))
 		e.text += "; set or lower rate_limit"
 	case refused && !sameOrigin(resp.url, c.base):
 		e.class = loaders.ErrPermanent

@@ -53,6 +53,19 @@ func TestARefusalSaysHowLongToWaitOnTheSourcesClock(t *testing.T) {
 		{429, "", []string{"X-Rate-Limit-Reset", later.Format(time.RFC3339)}, time.Hour},
 		{429, "", []string{"RateLimit", "limit=9, remaining=0, reset=3600"}, time.Hour},
 		{429, "", []string{"RateLimit", `"day";r=0;t=3600`}, time.Hour},
+		{429, "", []string{"RateLimit", `"second";r=9;t=1`, "RateLimit", `"day";t=3600;r=0`}, time.Hour},
+		{429, "", []string{"RateLimit", `"day"; r=0; pk=:cHJvamVjdA==:; t=3600, "minute";r=0;t=60`}, time.Hour},
+		{429, "", []string{"RateLimit", `"a,b;r=0;t=9000";r=70;t=9000, hour;r=0;t=3600`}, time.Hour},
+		{429, "", []string{"RateLimit", "reset=3600, limit=9, remaining=0"}, time.Hour},
+		{429, "", []string{"X-RateLimit-Remaining", "1, 0", "X-RateLimit-Reset", "1, 3600"}, time.Hour},
+		{429, "", []string{"X-RateLimit-Remaining", "0", "X-RateLimit-Reset", later.Format(http.TimeFormat)}, time.Hour},
+		{400, `{"code":"RATELIMITED"}`, []string{
+			"X-RateLimit-Requests-Remaining", "1400", "X-RateLimit-Requests-Reset", "7200",
+			"X-RateLimit-Complexity-Remaining", "40", "X-RateLimit-Complexity-Reset", fmt.Sprint(later.UnixMilli()),
+		}, time.Hour},
+		{400, `{"code":"RATELIMITED"}`, []string{
+			"X-RateLimit-Complexity-Limit", "250000", "X-RateLimit-Complexity-Remaining", "9000", "X-RateLimit-Complexity-Reset", "3600",
+		}, time.Hour},
 		{429, "", []string{"X-RateLimit-Remaining-Requests", "0", "X-RateLimit-Reset-Requests", "6m0s"}, 6 * time.Minute},
 	} {
 		_, err := answer(t, &fleet{}, c.status, c.body, append(c.header, "Date", clock.Format(http.TimeFormat))...)

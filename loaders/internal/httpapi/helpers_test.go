@@ -79,7 +79,7 @@ func newClient(t *testing.T, cfg Config) *Client {
 func answer(t *testing.T, session *fleet, status int, body string, header ...string) (*Response, error) {
 	url := serve(t, func(w http.ResponseWriter, _ *http.Request) {
 		for i := 0; i < len(header); i += 2 {
-			w.Header().Set(header[i], header[i+1])
+			w.Header().Add(header[i], header[i+1])
 		}
 		w.WriteHeader(status)
 		_, _ = w.Write([]byte(body))

@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -28,18 +29,25 @@ import (
 // request would otherwise try them, and providers lock accounts for that.
 const denialHolds = 10 * time.Second
 
+const tokenRequest = "OAuth2 token request" //nolint:gosec // its name in messages
+
+// passingCodes are the errors of a token endpoint that are not about the credentials, whatever their status.
+var passingCodes = []string{"temporarily_unavailable", "server_error", "slow_down", "ratelimited"}
+
 // grant is what the token endpoint last issued.
 type grant struct {
 	Access  string    `json:"access"`
 	Refresh string    `json:"refresh,omitempty"`
 	RenewAt time.Time `json:"renew_at,omitzero"`
+	// NotBefore is when the endpoint, having refused to renew the grant, takes requests again.
+	NotBefore time.Time `json:"not_before,omitzero"`
 
 	// accepted is set once the API has taken Access from this process.
 	accepted atomic.Bool
 }
 
 func (g *grant) usable(refused string) bool {
-	return g != nil && g.Access != refused && (g.RenewAt.IsZero() || time.Now().Before(g.RenewAt))
+	return g != nil && g.Access != "" && g.Access != refused && (g.RenewAt.IsZero() || time.Now().Before(g.RenewAt))
 }
 
 // tokenSource shares one OAuth2 grant among all workers through the session.
@@ -58,11 +66,11 @@ type tokenSource struct {
 	// unsaved is a grant that could not be stored. Its refresh token may be the
 	// only valid one.
 	unsaved *grant
-	// denial is the endpoint's last refusal of the credentials, at deniedAt.
-	denial   error
-	deniedAt time.Time
-	// config remembers how the endpoint wants the client's secret.
-	config clientcredentials.Config
+	// failure is how the last renewal failed, at failedAt.
+	failure  error
+	failedAt time.Time
+	// style is the way in which the endpoint has taken the client's secret, if it has.
+	style oauth2.AuthStyle
 }
 
 func newTokenSource(c *Client, a Auth) (*tokenSource, error) {
@@ -103,9 +111,6 @@ func newTokenSource(c *Client, a Auth) (*tokenSource, error) {
 		client: c, auth: a, endpoint: endpoint,
 		key: "oauth2:" + hex.EncodeToString(derived[32:]), seal: seal,
 		turn: make(chan struct{}, 1),
-		config: clientcredentials.Config{
-			ClientID: a.ClientID, ClientSecret: a.ClientSecret, TokenURL: endpoint.String(), Scopes: a.Scopes,
-		},
 	}, nil
 }
 
@@ -115,6 +120,7 @@ func (s *tokenSource) token(ctx context.Context, refused string) (g *grant, issu
 	if g = s.current.Load(); g.usable(refused) {
 		return g, false, nil
 	}
+	began := time.Now()
 	select {
 	case s.turn <- struct{}{}:
 		defer func() { <-s.turn }()
@@ -127,30 +133,48 @@ func (s *tokenSource) token(ctx context.Context, refused string) (g *grant, issu
 	// Once the endpoint has rotated the refresh token, giving up would lose it.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 4*s.client.timeout+time.Minute)
 	defer cancel()
+	var failure error
 	_, err = loaders.SessionFrom(ctx).Shared(ctx, s.key, func(old []byte) ([]byte, error) {
-		if g = cmp.Or(s.unsaved, s.open(old), g); !g.usable(refused) {
-			if time.Since(s.deniedAt) < denialHolds {
-				return nil, s.denial
+		if g = cmp.Or(s.unsaved, s.open(old), g, &grant{}); !g.usable(refused) {
+			var renewed *grant
+			renewed, failure = s.attempt(ctx, g, began)
+			if limit, ok := errors.AsType[*loaders.RateLimitError](failure); ok {
+				// The workers that wait for this update are past the fleet's pause.
+				g = &grant{Access: g.Access, Refresh: g.Refresh, RenewAt: g.RenewAt, NotBefore: limit.Until}
+			} else if failure != nil {
+				return nil, failure
+			} else {
+				g, s.unsaved, issued = renewed, renewed, true
 			}
-			renewed, err := s.renew(ctx, g)
-			if errors.Is(err, loaders.ErrDenied) {
-				s.denial, s.deniedAt = err, time.Now()
-			}
-			if err != nil {
-				return nil, err
-			}
-			g, s.unsaved, issued = renewed, renewed, true
 		}
 		plain, err := json.Marshal(g)
 		return s.seal.Seal(nil, nil, plain, nil), err
 	})
-	if err != nil {
+	if err == nil {
+		s.unsaved = nil
+	}
+	if err = cmp.Or(failure, err); err != nil {
 		return nil, false, err
 	}
 	s.client.secrets.add(false, g.Access, g.Refresh)
-	s.unsaved = nil
 	s.current.Store(g)
 	return g, issued, nil
+}
+
+// attempt renews a grant, unless the endpoint's answer is known: it has asked for
+// a wait, has just refused the credentials, or has failed since the caller began to wait.
+func (s *tokenSource) attempt(ctx context.Context, old *grant, began time.Time) (*grant, error) {
+	switch {
+	case s.failedAt.After(began), errors.Is(s.failure, loaders.ErrDenied) && time.Since(s.failedAt) < denialHolds:
+		return nil, s.failure
+	case time.Now().Before(old.NotBefore):
+		return nil, fmt.Errorf("%s: %w", tokenRequest, &loaders.RateLimitError{Until: old.NotBefore})
+	}
+	renewed, err := s.renew(ctx, old)
+	if err != nil {
+		s.failure, s.failedAt = err, time.Now()
+	}
+	return renewed, err
 }
 
 func (s *tokenSource) open(sealed []byte) *grant {
@@ -170,22 +194,15 @@ func (s *tokenSource) renew(ctx context.Context, old *grant) (*grant, error) {
 	}
 	refresh := s.auth.RefreshToken
 	if refresh != "" {
-		if old != nil {
-			refresh = cmp.Or(old.Refresh, refresh)
-		}
+		refresh = cmp.Or(old.Refresh, refresh)
 		// This package lets the grant type be replaced, and unlike oauth2.Config
 		// it sends further parameters.
 		params.Set("grant_type", "refresh_token")
 		params.Set("refresh_token", refresh)
 	}
-	s.config.EndpointParams = params
-	token, err := s.config.Token(context.WithValue(ctx, oauth2.HTTPClient, &http.Client{
-		Transport:     s.client.transport,
-		Timeout:       s.client.timeout,
-		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}))
+	token, err := s.exchange(ctx, params)
 	if err != nil {
-		return nil, s.explain(err)
+		return nil, err
 	}
 	g := &grant{Access: token.AccessToken}
 	if refresh != "" {
@@ -197,21 +214,52 @@ func (s *tokenSource) renew(ctx context.Context, old *grant) (*grant, error) {
 	return g, nil
 }
 
+// exchange sends the client's secret in the header, and in the form only if it
+// is refused there. Left to find the way, the package would send the grant again
+// after any failure, though the first request may have spent it.
+func (s *tokenSource) exchange(ctx context.Context, params url.Values) (token *oauth2.Token, err error) {
+	ctx = context.WithValue(ctx, oauth2.HTTPClient, &http.Client{
+		Transport:     s.client.transport,
+		Timeout:       s.client.timeout,
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	})
+	styles := []oauth2.AuthStyle{oauth2.AuthStyleInHeader, oauth2.AuthStyleInParams}
+	if s.style != oauth2.AuthStyleAutoDetect {
+		styles = []oauth2.AuthStyle{s.style}
+	}
+	for _, style := range styles {
+		config := clientcredentials.Config{
+			ClientID: s.auth.ClientID, ClientSecret: s.auth.ClientSecret, TokenURL: s.endpoint.String(), Scopes: s.auth.Scopes,
+			EndpointParams: params, AuthStyle: style,
+		}
+		if token, err = config.Token(ctx); err == nil {
+			s.style = style
+			return token, nil
+		}
+		if err = s.explain(err); !errors.Is(err, loaders.ErrDenied) {
+			break
+		}
+	}
+	return nil, err
+}
+
 func (s *tokenSource) explain(err error) error {
-	const name = "OAuth2 token request"
 	var answer *oauth2.RetrieveError
 	if !errors.As(err, &answer) {
 		if wrapped := (*url.Error)(nil); errors.As(err, &wrapped) {
 			err = wrapped.Err // without the URL, whose query may hold a secret
 		}
-		return s.client.transportError(name, s.endpoint, err)
+		return s.client.transportError(tokenRequest, s.endpoint, err)
 	}
 	resp := &Response{Status: answer.Response.StatusCode, Header: answer.Response.Header, Body: answer.Body}
-	text := fmt.Sprintf("%s: HTTP %d: %s", name, resp.Status, s.client.Excerpt(resp.Body))
-	if until, ok := refusedUntil(resp, time.Now()); ok {
+	text := fmt.Sprintf("%s: HTTP %d: %s", tokenRequest, resp.Status, s.client.Excerpt(resp.Body))
+	if until, ok := refusedUntil(resp); ok {
 		return classified{text, []error{&loaders.RateLimitError{Until: until}}}
 	}
-	if isTransient(resp.Status) {
+	if isTransient(resp.Status) || isRateLimit(resp) || slices.Contains(passingCodes, answer.ErrorCode) {
+		if until, ok := parseReset(resp.Header.Get("Retry-After"), resp.Header, time.Now()); ok {
+			return classified{text, []error{&loaders.RateLimitError{Until: until}}}
+		}
 		return errors.New(text)
 	}
 	return classified{text + "; check token_url and the credentials under auth", []error{loaders.ErrDenied}}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -156,4 +157,69 @@ func TestRefusedOAuth2CredentialsAreNotOfferedAgainForEachRequest(t *testing.T) 
 		require.Equal(t, "denied", class(err))
 	}
 	p.with(func() { require.Equal(t, 2, p.denied, "the secret is tried in the header and in the form") })
+}
+
+func TestATokenEndpointThatFailsIsNotSentTheGrantAgainAtOnce(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		status                 int
+		body, retryAfter, want string
+	}{
+		"unavailable":      {503, "", "3600", "wait"},
+		"failing":          {500, "", "", "retry"},
+		"busy":             {400, `{"error":"temporarily_unavailable"}`, "", "retry"},
+		"a garbled answer": {200, `{"access_token":`, "", "retry"},
+	} {
+		var requests atomic.Int32
+		p, session := &provider{}, &fleet{}
+		p.url = serve(t, func(w http.ResponseWriter, _ *http.Request) {
+			requests.Add(1)
+			w.Header().Set("Content-Type", "application/json")
+			w.Header().Set("Retry-After", c.retryAfter)
+			w.WriteHeader(c.status)
+			fmt.Fprint(w, c.body)
+		})
+		_, err := p.client(t, "refresh-0").Do(session.context(t), Request{})
+		require.Equal(t, c.want, class(err), name)
+		if c.want == "wait" {
+			_, err = p.client(t, "refresh-0").Do(session.context(t), Request{})
+			require.Equal(t, "wait", class(err), "another worker")
+		}
+		require.EqualValues(t, 1, requests.Load(), name)
+	}
+}
+
+func TestTheSecretGoesInTheFormOnceTheHeaderIsRefused(t *testing.T) {
+	t.Parallel()
+	var requests atomic.Int32
+	p := &provider{}
+	p.url = serve(t, func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		if r.URL.Path == "/token" && requests.Add(1) > 0 && r.FormValue("client_secret") == "" {
+			w.WriteHeader(http.StatusUnauthorized)
+		}
+		fmt.Fprint(w, `{"access_token":"access","expires_in":-1}`)
+	})
+	client := p.client(t, "")
+	for range 2 {
+		_, err := client.Do(t.Context(), Request{})
+		require.NoError(t, err)
+	}
+	require.EqualValues(t, 2+1, requests.Load())
+}
+
+func TestAnExpiredTokenIsRenewedBeforeARuleCallsTheRecordGone(t *testing.T) {
+	t.Parallel()
+	p := newProvider(t)
+	client := p.client(t, "refresh-0")
+	rules, err := CompileRules([]Rule{{Status: []int{401}, Then: Gone}})
+	require.NoError(t, err)
+	for range 2 {
+		_, err := client.Do(t.Context(), Request{Rules: rules})
+		require.NoError(t, err)
+		p.with(func() { p.revoked = true })
+	}
+	p.with(func() { p.refusing = true })
+	_, err = client.Do(t.Context(), Request{Rules: rules})
+	require.Equal(t, "not found", class(err))
 }

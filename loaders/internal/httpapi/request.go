@@ -20,6 +20,9 @@ const (
 	maxRedirects = 10
 	// maxRenewals bounds the access tokens that one request tries after its first.
 	maxRenewals = 3
+
+	stillComputing = "the answer is still being computed; raise retry.max_attempts, or if this is the answer, " +
+		"set responses: [{status: [202], then: accept}]"
 )
 
 // Request is one call of the API.
@@ -42,6 +45,8 @@ type Request struct {
 	// Reads says that the request changes nothing, though it may not be a GET.
 	// A 202 to such a request is no answer yet.
 	Reads bool
+	// Rules come before what a status means otherwise.
+	Rules Rules
 	// AnyBody accepts a successful answer that is not JSON, as that to a write may be.
 	AnyBody bool
 }
@@ -63,6 +68,8 @@ type Response struct {
 	// SourceTime is a time on the source's clock from before it read the
 	// request; zero if it sent no date.
 	SourceTime time.Time
+	// Outcome is Accept or Empty if a rule has made the answer a success. After Empty there is no Body.
+	Outcome Outcome
 	// Request names the request for messages, such as "GET /users".
 	Request string
 
@@ -73,8 +80,8 @@ type Response struct {
 type Part struct{ Key, Value string }
 
 // Do makes a request, following redirects and renewing a refused access token.
-// Any status but 2xx and 304 gives an error that wraps a *StatusError. No
-// error's text holds a secret.
+// Any status but 2xx and 304 gives an error that wraps a *StatusError, unless a
+// rule says otherwise. No error's text holds a secret.
 func (c *Client) Do(ctx context.Context, req Request) (*Response, error) {
 	target, err := c.resolve(req)
 	if err != nil {
@@ -97,7 +104,7 @@ func (c *Client) Do(ctx context.Context, req Request) (*Response, error) {
 			return nil, err
 		}
 		location := resp.Header.Get("Location")
-		if resp.Status/100 != 3 || resp.Status == http.StatusNotModified || location == "" {
+		if resp.Status/100 != 3 || resp.Status == http.StatusNotModified || location == "" || resp.Outcome != "" {
 			return c.finish(ctx, req, resp)
 		}
 		if target, err = c.follow(target, location); err != nil {
@@ -131,7 +138,8 @@ func (c *Client) authorized(ctx context.Context, req Request, target *url.URL) (
 		if err != nil {
 			return nil, err
 		}
-		if resp.Status != http.StatusUnauthorized {
+		// Also where a rule takes a 401 for something else, the token may just have expired.
+		if resp.Status != http.StatusUnauthorized && resp.Outcome != Denied {
 			token.accepted.Store(true)
 			return resp, nil
 		}
@@ -181,7 +189,8 @@ func (c *Client) send(ctx context.Context, req Request, target *url.URL, accessT
 	if resp.Body, err = c.readBody(timed, in); err != nil && in.StatusCode/100 == 2 {
 		return nil, cmp.Or(ctx.Err(), fmt.Errorf("%s: %w", name, err))
 	}
-	return resp, nil
+	resp.Outcome, err = c.judge(ctx, req.Rules, resp, err == nil)
+	return resp, err
 }
 
 func (c *Client) build(ctx context.Context, req Request, target *url.URL, accessToken string) (*http.Request, error) {
@@ -220,14 +229,20 @@ func (c *Client) build(ctx context.Context, req Request, target *url.URL, access
 func (c *Client) finish(ctx context.Context, req Request, resp *Response) (*Response, error) {
 	resp.NotModified = resp.Status == http.StatusNotModified && req.Validator != ""
 	failed := resp.Status/100 != 2 && !resp.NotModified
-	if until, spent := budgetReset(resp.Header, time.Now()); spent {
+	if until, spent := lastReset(budgets(resp.Header, time.Now()), budget.spent); spent {
 		loaders.SessionFrom(ctx).Pause(ctx, until)
 	}
 	switch {
+	case resp.Outcome == Empty:
+		resp.Body = nil
+		return resp, nil
+	case resp.Outcome == Accept:
+	case resp.Outcome != "":
+		return nil, c.ruledError(ctx, resp)
 	case failed:
 		return nil, c.statusError(ctx, resp)
 	case resp.Status == http.StatusAccepted && req.Reads:
-		return nil, askAgain(ctx, resp, c.refusal(resp, nil, "the answer is still being computed; retry.max_attempts says how often it is asked for"))
+		return nil, askAgain(ctx, resp, c.refusal(resp, nil, stillComputing))
 	case resp.NotModified:
 		resp.Validator = req.Validator
 		return resp, nil
