@@ -67,6 +67,8 @@ type source struct {
 	keys  []string // as the scripts expect them
 	lanes [4]lane
 	pause pause
+	// servedAt is when the request began whose success was last reported.
+	servedAt time.Time
 
 	// What Redis has to be told again if it forgets.
 	per     time.Duration

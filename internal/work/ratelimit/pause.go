@@ -29,12 +29,16 @@ type pause struct {
 // a pause. After an error this worker is paused, and tells Redis when it can.
 func (l *Limiter) Pause(ctx context.Context, source string, until time.Time) error {
 	s := l.source(source)
+	l.extendPause(s, until)
+	return l.sendPause(ctx, s)
+}
+
+func (l *Limiter) extendPause(s *source, until time.Time) {
 	l.mu.Lock()
+	defer l.mu.Unlock()
 	if until.After(s.pause.until) {
 		s.pause.until = until
 	}
-	l.mu.Unlock()
-	return l.sendPause(ctx, s)
 }
 
 func (l *Limiter) sendPause(ctx context.Context, s *source) error {

@@ -22,7 +22,7 @@ const (
 // keys, which only tidies up.
 //
 //	version  hash: epoch, count, called (the last call), recovering (until when)
-//	state    hash: paused (until when), urgent (last seen), owed and owed_at
+//	state    hash: paused (until when), urgent (last seen), owed and owed_at; see also refuseScript
 //	permits  sorted by the time by which the request arrived
 //	leases   sorted by expiry
 //	urgent, starved  claims of waiting lanes, sorted by expiry
