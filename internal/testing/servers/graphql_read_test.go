@@ -2,11 +2,7 @@
 
 package servers
 
-import (
-	"testing"
-
-	"github.com/stretchr/testify/require"
-)
+import "testing"
 
 func graphqlEntity(pagingKeys string) string {
 	return `
@@ -19,21 +15,22 @@ func graphqlEntity(pagingKeys string) string {
 `
 }
 
-func TestGraphQLPagesThatCountFromZeroAreToldAndThenMirrored(t *testing.T) {
+func TestGraphQLPagesThatCountFromZeroAreAllMirrored(t *testing.T) {
 	t.Parallel()
-	g := startGraphQL(t)
-	p := newProject(t, g.config(graphqlEntity("")))
-	told := p.try("sync").String()
+	for name, keys := range map[string]string{"with start": ", start: 0", "without start": ""} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			g := startGraphQL(t)
+			p := newProject(t, g.config(graphqlEntity(keys)))
+			p.sync()
+			p.equals(g)
 
-	p.configure(g.config(graphqlEntity(", start: 0")))
-	p.sync()
-	p.equals(g)
-	g.mutate(`
-		createPost(title: "New", views: 1) { id }
-		updatePost(id: 2, title: "Changed") { id }
-		removePost(id: 3) { id }`)
-	p.sync()
-	p.equals(g)
-
-	require.Regexp(t, `start: 0`, told, "the first sync lost a page")
+			g.mutate(`
+				createPost(title: "New", views: 1) { id }
+				updatePost(id: 2, title: "Changed") { id }
+				removePost(id: 3) { id }`)
+			p.sync()
+			p.equals(g)
+		})
+	}
 }

@@ -37,13 +37,13 @@ const goneIfDenied = "responses: [{status: [401, 403], then: gone}]"
 func requireDenialIsSettled(p *project, s server, id, before, after string) {
 	t := p.t
 	told := p.try("sync", "--mode", "ongoing").String()
-	require.Contains(t, told, "responses")
-	require.Contains(t, told, "gone")
-	require.NotContains(t, told, "check the source's auth")
 	require.Contains(t, p.mirrored(s.mirrorQuery()), id, "a refusal alone deletes nothing")
 
 	require.Contains(t, p.config(), before)
 	p.configure(strings.Replace(p.config(), before, after, 1))
-	p.sync()
+	p.scan()
 	p.equals(s)
+
+	require.Regexp(t, `responses.*gone`, told)
+	require.NotContains(t, told, "check the source's auth")
 }
