@@ -27,8 +27,9 @@ import (
 	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/embedded"
-	"github.com/freshet-sync/freshet/internal/events"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/testing/testmirror"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -86,8 +87,8 @@ type bench struct {
 
 type site struct {
 	*replica.Site
-	pool  *pgxpool.Pool
-	store *store.Store
+	pool   *pgxpool.Pool
+	mirror testmirror.Mirror
 }
 
 func (b bench) run(ctx context.Context) error {
@@ -138,11 +139,11 @@ func (b bench) withSite(ctx context.Context, source loaders.Source, use func(sit
 		return err
 	}
 	configured := config.Source{Source: source, Replicate: &config.Replicate{URL: b.storage}}
-	s.store = store.New(s.pool, []*loaders.Source{replica.Define(configured)}, &events.Bus{})
-	if _, err := s.store.Apply(ctx, source.Name); err != nil {
+	s.mirror = testmirror.New(s.pool, replica.Define(configured))
+	if _, err := s.mirror.Schema.Apply(ctx, source.Name); err != nil {
 		return err
 	}
-	if s.Site, err = replica.New(s.pool, s.store, configured); err != nil {
+	if s.Site, err = replica.New(s.pool, s.mirror.Catalog, s.mirror.Schema, s.mirror.Store, configured); err != nil {
 		return err
 	}
 	return use(s)
@@ -151,7 +152,7 @@ func (b bench) withSite(ctx context.Context, source loaders.Source, use func(sit
 func (s site) load(ctx context.Context, from, to int) error {
 	const pageSize = 1000
 	for ; from < to; from += pageSize {
-		t, err := s.store.Table(ctx, "shop", "users")
+		t, err := s.mirror.Catalog.Table(ctx, "shop", "users")
 		if err != nil {
 			return err
 		}
@@ -160,9 +161,9 @@ func (s site) load(ctx context.Context, from, to int) error {
 			records = append(records, fmt.Appendf(nil, `{"id": %[1]d, "name": "User %[1]d", "email": "user%[1]d@example.com", "team_id": %[2]d,
 				"active": true, "score": %[2]d.25, "city": "Lisbon", "born": "1990-05-17", "updated_at": "2024-01-02T03:04:05Z", "plan": {"seats": %[2]d}}`, n, n%97))
 		}
-		batch := t.NewBatch(store.ListLoader)
+		batch := store.NewBatch(t, catalog.ListLoader)
 		batch.AddRecords(records, time.Now())
-		if _, err := s.store.Write(ctx, batch); err != nil {
+		if _, err := s.mirror.Store.Write(ctx, batch); err != nil {
 			return err
 		}
 	}

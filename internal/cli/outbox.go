@@ -15,7 +15,7 @@ import (
 	"github.com/freshet-sync/freshet/internal/changes/outbox"
 	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -154,7 +154,7 @@ A running worker, or the next sync, sends what is to be sent.`,
 			if last := len(args) - 1; accept == "" && last >= 0 && slices.Contains(choices, args[last]) {
 				accept, args = args[last], args[:last]
 			}
-			var values store.Values
+			var values usertable.Values
 			if valuesText != "" {
 				if accept = cmp.Or(accept, "merged"); json.Unmarshal([]byte(valuesText), &values) != nil || values == nil {
 					return usagef(`--values must be a JSON object of fields, such as '{"name": "Ada"}'`)

@@ -56,7 +56,7 @@ func (a *app) replicate(ctx context.Context, args []string, options replica.Opti
 	defer e.Close()
 	var all exchanges
 	for _, source := range sources {
-		warnings, err := e.Store.Apply(ctx, source.Name)
+		warnings, err := e.Schema.Apply(ctx, source.Name)
 		if err != nil {
 			return err
 		}

@@ -52,7 +52,7 @@ an array of objects. "-" reads the query from stdin. With no query it opens psql
 			// No sync has to come before the first write to a local source.
 			for _, source := range cfg.Sources {
 				if source.Local {
-					if _, err := e.Store.Apply(ctx, source.Name); err != nil {
+					if _, err := e.Schema.Apply(ctx, source.Name); err != nil {
 						e.Log.Warn("the tables do not match the configuration", "source", source.Name, "error", err)
 					}
 				}

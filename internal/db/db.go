@@ -93,6 +93,26 @@ func TxBegun(ctx context.Context, pool *pgxpool.Pool, begin string, fn func(pgx.
 	}
 }
 
+// BulkTx is Tx for statements that read much of a table. It allows sequential
+// scans, which sessions have off; see Open.
+func BulkTx(ctx context.Context, pool *pgxpool.Pool, fn func(pgx.Tx) error) error {
+	return TxBegun(ctx, pool, `BEGIN; SET LOCAL enable_seqscan = on`, fn)
+}
+
+// Collect returns the one column of a query's rows.
+func Collect[T any](ctx context.Context, q Querier, sql string, args ...any) ([]T, error) {
+	rows, _ := q.Query(ctx, sql, args...)
+	return pgx.CollectRows(rows, pgx.RowTo[T])
+}
+
+// Violated returns the name of the unique index that err is about, or "".
+func Violated(err error) string {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "23505" {
+		return pgErr.ConstraintName
+	}
+	return ""
+}
+
 // Code returns the SQLSTATE of an error from PostgreSQL, else "".
 func Code(err error) string {
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {

@@ -10,18 +10,21 @@ import (
 	"sync"
 
 	"github.com/google/uuid"
-	"github.com/hibiken/asynq"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/redis/go-redis/v9"
 
-	"github.com/freshet-sync/freshet/freshness"
 	"github.com/freshet-sync/freshet/internal/changes/outbox"
 	"github.com/freshet-sync/freshet/internal/changes/replica"
 	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/embedded"
 	"github.com/freshet-sync/freshet/internal/events"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/invalidation"
+	"github.com/freshet-sync/freshet/internal/mirror/members"
+	"github.com/freshet-sync/freshet/internal/mirror/schema"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/redisconn"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
@@ -37,10 +40,10 @@ type (
 	Request      = ledger.Request
 	Run          = runs.View
 	Estimate     = runs.Estimate
-	Invalidation = store.Invalidation
+	Invalidation = invalidation.Request
 	// UnknownError and InputError are the caller's mistakes: 4xx, or exit 2.
-	UnknownError = store.UnknownError
-	InputError   = store.InputError
+	UnknownError = mistake.UnknownError
+	InputError   = mistake.InputError
 )
 
 // Options are what a process adds to its configuration.
@@ -67,6 +70,8 @@ type Engine struct {
 	Pool    *pgxpool.Pool
 	Redis   redis.UniversalClient
 	Events  *events.Bus
+	Catalog *catalog.Catalog
+	Schema  *schema.Schema
 	Store   *store.Store
 	Queues  *queue.Queues
 	Limiter *ratelimit.Limiter
@@ -74,12 +79,11 @@ type Engine struct {
 	Runs    *runs.Runs
 	Outbox  *outbox.Outbox
 
-	id       string
-	control  *pgxpool.Pool
-	handlers map[string]asynq.Handler
-	services []func(context.Context)
-	closers  []func()
-	working  chan struct{}
+	id          string
+	control     *pgxpool.Pool
+	collections *members.Collections
+	closers     []func()
+	working     chan struct{}
 }
 
 // Open starts the embedded servers where the configuration names none,
@@ -94,7 +98,7 @@ func Open(ctx context.Context, cfg config.Config, options Options) (_ *Engine, e
 	}
 	e := &Engine{
 		Config: cfg, Log: options.Log, Events: &events.Bus{},
-		id: "freshet-" + uuid.NewString()[:13], handlers: map[string]asynq.Handler{}, working: make(chan struct{}, 1),
+		id: "freshet-" + uuid.NewString()[:13], working: make(chan struct{}, 1),
 	}
 	if e.Log == nil {
 		e.Log = slog.Default()
@@ -116,23 +120,34 @@ func Open(ctx context.Context, cfg config.Config, options Options) (_ *Engine, e
 		return nil, &OpenError{Database: err, Redis: redisErr}
 	}
 
-	e.Store = store.New(e.Pool, sources, e.Events)
 	e.Queues = queue.New(e.Redis, cfg.Namespace, installation)
 	e.Limiter = ratelimit.New(e.Redis, e.Queues.Prefix, cfg.Concurrency)
 	if cfg.RedisURL == "" {
 		e.closers = append(e.closers, e.keepLimits(ctx))
 	}
 	e.closers = append(e.closers, e.Limiter.Close)
-	e.Caller = &caller.Caller{Limiter: e.Limiter, Store: e.Store, Events: e.Events, Log: e.Log}
-	e.Runs = &runs.Runs{
-		Pool: e.Pool, Store: e.Store, Queues: e.Queues, Caller: e.Caller, Events: e.Events, Log: e.Log,
-		Concurrency: cfg.Concurrency, Plans: options.Plans,
-	}
-	e.Outbox = outbox.New(e.Runs)
-	for _, extend := range extensions {
-		extend(e)
-	}
+	e.wire(sources, options.Plans)
 	return e, nil
+}
+
+// wire builds the stages, each on those before it.
+func (e *Engine) wire(sources []*loaders.Source, plans map[string]planner.Plan) {
+	e.Catalog = catalog.New(e.Pool, sources)
+	e.Schema = schema.New(e.Pool, e.Catalog)
+	e.collections = members.New(e.Pool, e.Catalog)
+	e.Store = store.New(store.Config{
+		Pool: e.Pool, Catalog: e.Catalog, Schema: e.Schema, Collections: e.collections, Events: e.Events, Edited: outbox.EditedColumns,
+	})
+	e.Caller = caller.New(e.Limiter, e.Pool, e.Events, e.Log)
+	e.Runs = runs.New(runs.Config{
+		Pool: e.Pool, Catalog: e.Catalog, Schema: e.Schema, Collections: e.collections, Store: e.Store,
+		Queues: e.Queues, Caller: e.Caller, Events: e.Events, Log: e.Log,
+		Concurrency: e.Config.Concurrency, Plans: plans, BeforePull: outbox.BeforePull,
+	})
+	e.Outbox = outbox.New(outbox.Config{
+		Pool: e.Pool, Catalog: e.Catalog, Collections: e.collections, Store: e.Store, Runs: e.Runs,
+		Queues: e.Queues, Caller: e.Caller, Events: e.Events, Log: e.Log, Concurrency: e.Config.Concurrency,
+	})
 }
 
 func (e *Engine) openDatabase(ctx context.Context) (installation string, closers []func(), err error) {
@@ -198,8 +213,8 @@ func (e *Engine) Close() {
 // Apply makes the tables of all sources match the configuration. A definition
 // that the stored data rules out is a *loaders.DefinitionError.
 func (e *Engine) Apply(ctx context.Context) error {
-	for _, name := range e.Store.SourceNames() {
-		warnings, err := e.Store.Apply(ctx, name)
+	for _, name := range e.Catalog.SourceNames() {
+		warnings, err := e.Schema.Apply(ctx, name)
 		if err != nil {
 			return err
 		}
@@ -211,22 +226,11 @@ func (e *Engine) Apply(ctx context.Context) error {
 }
 
 // Table returns an entity's catalog, and makes its table first if it has none.
-func (e *Engine) Table(ctx context.Context, source, entity string) (*store.Table, error) {
-	t, err := e.Store.Table(ctx, source, entity)
-	if errors.Is(err, store.ErrNotApplied) {
-		if _, err = e.Store.Apply(ctx, source); err == nil {
-			t, err = e.Store.Table(ctx, source, entity)
-		}
-	}
-	return t, err
+func (e *Engine) Table(ctx context.Context, source, entity string) (*catalog.Table, error) {
+	return e.Schema.Table(ctx, source, entity)
 }
 
 // Invalidate commits marks and has them served. It returns how many refs it marked.
 func (e *Engine) Invalidate(ctx context.Context, in Invalidation) (int64, error) {
 	return e.Runs.Invalidate(ctx, in)
-}
-
-// SyncMeta returns the mirror's freshness.
-func (e *Engine) SyncMeta() freshness.SyncMeta {
-	return store.SyncMeta{Store: e.Store, Mark: e.Invalidate}
 }

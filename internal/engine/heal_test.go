@@ -9,6 +9,7 @@ import (
 
 	"github.com/freshet-sync/freshet/freshness"
 	"github.com/freshet-sync/freshet/internal/engine"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/testing/testengine"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -214,6 +215,6 @@ func TestAnUnknownIDThatTheSourceRefusesFailsOnlyOneRun(t *testing.T) {
 		require.Equal(t, "incomplete", testengine.Sync(t, e, "shop", engine.Request{}).Status, "a known ref stays owed")
 	}
 	exec(t, e, `UPDATE freshet.failures SET failed_at = failed_at - interval '2 h'`)
-	require.NoError(t, e.Store.PruneFailures(t.Context()))
+	require.NoError(t, syncmeta.PruneFailures(t.Context(), e.Pool))
 	require.Equal(t, []string{"1"}, testengine.Value[[]string](t, e, `SELECT array_agg(id) FROM freshet.failures`))
 }

@@ -6,7 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/members"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/internal/work/runs"
 )
@@ -22,9 +25,9 @@ const (
 // Record is a row with the freshness of its fields.
 type Record struct {
 	ID     string
-	Values store.Values
+	Values usertable.Values
 	// Fields is by column name. It is empty for a deleted or local record.
-	Fields map[string]store.FieldState
+	Fields map[string]syncmeta.FieldState
 }
 
 // ReloadError says that Read could not get fields as fresh as it was asked to.
@@ -57,40 +60,38 @@ func (e *Engine) Read(ctx context.Context, source, entity, id string, maxAge tim
 		}
 	}
 	// The times are read first, so that the values are no older than they say.
-	states, err := t.States(ctx, e.Pool, []string{id})
+	states, err := syncmeta.States(ctx, e.Pool, t, []string{id})
 	if err != nil {
 		return nil, err
 	}
-	rows, err := t.Rows(ctx, e.Pool, []string{id}, store.NoLock)
+	rows, err := usertable.Read(ctx, e.Pool, t, []string{id}, usertable.NoLock)
 	if err != nil {
 		return nil, err
 	}
 	if rows[id] == nil {
 		return nil, &UnknownError{Kind: "record", Name: id}
 	}
-	if maxAge != AnyAge && states[id] == nil && t.NeedsParent() && string(rows[id][store.DeletedAt]) == "null" {
+	if maxAge != AnyAge && states[id] == nil && members.NeedsParent(t) && string(rows[id][catalog.DeletedAt]) == "null" {
 		return nil, &ReloadError{Reason: "only a parent leads to the record, and no parent holds it any longer"}
 	}
 	return &Record{ID: id, Values: rows[id], Fields: states[id]}, nil
 }
 
-func (e *Engine) reload(ctx context.Context, t *store.Table, id string, maxAge time.Duration) error {
-	asked, underWay, err := t.UnderWay(ctx, e.Pool, id)
+func (e *Engine) reload(ctx context.Context, t *catalog.Table, id string, maxAge time.Duration) error {
+	asked, underWay, err := syncmeta.UnderWay(ctx, e.Pool, t, id)
 	if err != nil {
 		return err
 	}
 	r := &reloading{Engine: e, table: t, id: id, asked: asked, demanded: map[int16]bool{}, earlier: underWay, excused: map[string]time.Time{}}
 	for deadline := time.Now().Add(readTimeout); ; {
-		older, err := t.OlderThan(ctx, e.Pool, id, asked.Add(-maxAge), asked)
+		older, err := syncmeta.OlderThan(ctx, e.Pool, t, id, asked.Add(-maxAge), asked)
 		if err != nil || len(older) == 0 {
 			return err
 		}
 		if fresh := slices.DeleteFunc(slices.Clone(older), func(slot int16) bool { return r.demanded[slot] }); len(fresh) > 0 {
-			entities, err := e.Store.Demand(ctx, t, id, fresh, asked.Add(-maxAge))
-			if err != nil {
+			if err := e.Runs.Demand(ctx, t, id, fresh, asked.Add(-maxAge)); err != nil {
 				return err
 			}
-			e.Runs.ServeMarks(ctx, t.Source.Name, entities...)
 			for _, slot := range fresh {
 				r.demanded[slot] = true
 			}
@@ -113,7 +114,7 @@ func (e *Engine) reload(ctx context.Context, t *store.Table, id string, maxAge t
 // reloading is one reader's wait for the loads of a record.
 type reloading struct {
 	*Engine
-	table *store.Table
+	table *catalog.Table
 	id    string
 	asked time.Time
 	// demanded holds the slots whose loads the reader has asked for.
@@ -128,14 +129,14 @@ type reloading struct {
 // failure returns the error of a load that began for the reader and has failed.
 func (r *reloading) failure(ctx context.Context) error {
 	t := r.table
-	failures, _, err := t.Failures(ctx, r.Pool, r.id, len(t.Slots))
+	failures, _, err := syncmeta.Failures(ctx, r.Pool, t, r.id, len(t.Slots))
 	if err != nil {
 		return err
 	}
 	for _, f := range failures {
 		failed, _ := t.Slot(f.Loader)
 		loader := t.LoaderOf(failed.Number)
-		if !f.FailedAt.After(store.Later(r.asked, r.excused[loader])) {
+		if !f.FailedAt.After(syncmeta.Latest(r.asked, r.excused[loader])) {
 			continue
 		}
 		for slot := range r.demanded {
@@ -149,7 +150,7 @@ func (r *reloading) failure(ctx context.Context) error {
 		}
 		r.earlier[loader], r.excused[loader] = false, f.FailedAt
 	}
-	if t.Entity.List == nil || !r.demanded[0] {
+	if t.Entity.List == nil || !r.demanded[catalog.OwnSlot] {
 		return nil
 	}
 	// The list may be paged for it, by a run.

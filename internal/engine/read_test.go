@@ -12,7 +12,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/freshet-sync/freshet/internal/db"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/testing/testengine"
 	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
@@ -91,12 +93,12 @@ func TestARecordThatArrivesWhileAReaderLooksStillNeedsItsOtherLoaders(t *testing
 	require.NoError(t, err)
 	asked := testengine.Value[time.Time](t, e, `SELECT clock_timestamp()`)
 	q := &interrupted{Querier: e.Pool, between: func() {
-		batch := table.NewBatch(store.GetLoader)
+		batch := store.NewBatch(table, catalog.GetLoader)
 		batch.Add("2", s.record(2), "", asked)
 		_, err := e.Store.Write(t.Context(), batch)
 		require.NoError(t, err)
 	}}
-	slots, err := table.OlderThan(t.Context(), q, "2", asked.Add(-time.Hour), asked)
+	slots, err := syncmeta.OlderThan(t.Context(), q, table, "2", asked.Add(-time.Hour), asked)
 	require.NoError(t, err)
 	profile, _ := table.Slot("profile")
 	require.Equal(t, []int16{profile.Number}, slots)

@@ -24,7 +24,7 @@ const longestExchange = 12 * time.Hour
 func (e *Engine) Replicate(ctx context.Context, source string, options replica.Options) (replica.Result, error) {
 	configured := e.Config.Source(source)
 	if configured == nil {
-		return replica.Result{}, &UnknownError{Kind: "source", Name: source, Known: e.Store.SourceNames()}
+		return replica.Result{}, &UnknownError{Kind: "source", Name: source, Known: e.Catalog.SourceNames()}
 	}
 	for _, other := range e.Config.Sources {
 		if other.Name != source && other.Replicate != nil && configured.Replicate != nil &&
@@ -33,7 +33,7 @@ func (e *Engine) Replicate(ctx context.Context, source string, options replica.O
 				"the sources %s and %s have the same replicate.url; give each a folder of its own", source, other.Name)}
 		}
 	}
-	site, err := replica.New(e.Pool, e.Store, *configured)
+	site, err := replica.New(e.Pool, e.Catalog, e.Schema, e.Store, *configured)
 	if err != nil {
 		return replica.Result{}, err
 	}
@@ -55,12 +55,12 @@ func (e *Engine) EnqueueExchange(ctx context.Context, source string) error {
 	}
 	// The second id serves while the first is held by a worker that has died.
 	for _, id := range []string{"replicate " + source, "replicate again " + source} {
-		held, err := e.Queues.Inspector.GetTaskInfo(e.Queues.Urgent, id)
+		queued, err := e.Queues.Inspector.GetTaskInfo(e.Queues.Urgent, id)
 		switch {
 		case err != nil: // there is none, or enqueueing will fail too
-		case held.State == asynq.TaskStatePending:
+		case queued.State == asynq.TaskStatePending:
 			return nil
-		case held.State == asynq.TaskStateActive:
+		case queued.State == asynq.TaskStateActive:
 			continue
 		default:
 			_ = e.Queues.Inspector.DeleteTask(e.Queues.Urgent, id) // or else it has started
@@ -75,8 +75,6 @@ func (e *Engine) EnqueueExchange(ctx context.Context, source string) error {
 	return nil
 }
 
-func serveExchanges(e *Engine) { e.handlers[tasks.TypeReplicate] = asynq.HandlerFunc(e.exchange) }
-
 // exchange leaves a failure to the schedule's next turn. Status shows it meanwhile.
 func (e *Engine) exchange(ctx context.Context, task *asynq.Task) error {
 	var payload exchangeTask
@@ -84,7 +82,7 @@ func (e *Engine) exchange(ctx context.Context, task *asynq.Task) error {
 		return fmt.Errorf("read the task: %w: %w", err, asynq.SkipRetry)
 	}
 	if source := e.Config.Source(payload.Source); payload.Version > tasks.Version || source == nil || source.Replicate == nil {
-		return worker.Later(errors.New("this worker does not replicate the source"), 5*time.Second)
+		return worker.Snooze(errors.New("this worker does not replicate the source"), 5*time.Second)
 	}
 	result, err := e.Replicate(ctx, payload.Source, replica.Options{SkipIfBusy: true})
 	for _, warning := range result.Warnings {
@@ -93,7 +91,7 @@ func (e *Engine) exchange(ctx context.Context, task *asynq.Task) error {
 	switch {
 	case errors.Is(err, replica.ErrBusy):
 	case ctx.Err() != nil:
-		return worker.Later(ctx.Err(), 0)
+		return worker.Snooze(ctx.Err(), 0)
 	case err != nil:
 		e.Log.Error("an exchange is incomplete", "source", payload.Source, "error", err)
 	case result.Pushed+result.Pulled > 0:

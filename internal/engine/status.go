@@ -7,7 +7,8 @@ import (
 	"time"
 
 	"github.com/freshet-sync/freshet/internal/changes/replica"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/schedule"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/loaders"
@@ -28,19 +29,19 @@ type SourceStatus struct {
 
 // EntityStatus is empty but for its name while the entity has no table.
 type EntityStatus struct {
-	store.Summary
+	syncmeta.Summary
 	// Failures and SetAside hold the latest few of FailingRefs and SetAsideRecords.
-	FailingRefs     int64            `json:"failing_refs"`
-	Failures        []store.Failure  `json:"failures,omitempty"`
-	SetAsideRecords int64            `json:"set_aside_records"`
-	SetAside        []store.SetAside `json:"set_aside,omitempty"`
+	FailingRefs     int64               `json:"failing_refs"`
+	Failures        []syncmeta.Failure  `json:"failures,omitempty"`
+	SetAsideRecords int64               `json:"set_aside_records"`
+	SetAside        []syncmeta.SetAside `json:"set_aside,omitempty"`
 }
 
 // Status reads all of a source's SyncMeta once, so a caller that polls should keep
 // the answer for a while. It changes nothing.
 func (e *Engine) Status(ctx context.Context, name string) (*SourceStatus, error) {
 	const shownRuns = 5
-	source, err := e.Store.Source(ctx, name)
+	source, err := e.Catalog.Source(ctx, name)
 	if err != nil {
 		return nil, err
 	}
@@ -58,25 +59,25 @@ func (e *Engine) Status(ctx context.Context, name string) (*SourceStatus, error)
 }
 
 func (e *Engine) entityStatus(ctx context.Context, source *loaders.Source, entity string) (s EntityStatus, err error) {
-	t, err := e.Store.TableIn(ctx, e.Pool, source, entity)
-	if errors.Is(err, store.ErrNotApplied) {
-		return EntityStatus{Summary: store.Summary{Entity: entity, Loaders: []store.LoaderSummary{}}}, nil
+	t, err := e.Catalog.TableIn(ctx, e.Pool, source, entity)
+	if errors.Is(err, catalog.ErrNotApplied) {
+		return EntityStatus{Summary: syncmeta.Summary{Entity: entity, Loaders: []syncmeta.LoaderSummary{}}}, nil
 	} else if err != nil {
 		return s, err
 	}
-	if s.Summary, err = e.Store.Summarize(ctx, t); err != nil {
+	if s.Summary, err = syncmeta.Summarize(ctx, e.Pool, t); err != nil {
 		return s, err
 	}
-	if s.Failures, s.FailingRefs, err = t.Failures(ctx, e.Pool, "", shownProblems); err != nil {
+	if s.Failures, s.FailingRefs, err = syncmeta.Failures(ctx, e.Pool, t, "", shownProblems); err != nil {
 		return s, err
 	}
-	s.SetAside, s.SetAsideRecords, err = t.SetAside(ctx, e.Pool, shownProblems)
+	s.SetAside, s.SetAsideRecords, err = syncmeta.SetAsideRecords(ctx, e.Pool, t, shownProblems)
 	return s, err
 }
 
 // Estimate plans a run without starting it. It calls no source and changes no table.
 func (e *Engine) Estimate(ctx context.Context, name string, req Request) (*Estimate, error) {
-	source, err := e.Store.Source(ctx, name)
+	source, err := e.Catalog.Source(ctx, name)
 	if err != nil {
 		return nil, err
 	}
@@ -100,7 +101,7 @@ func (e *Engine) Estimate(ctx context.Context, name string, req Request) (*Estim
 // CheckSource makes one request to show that a source can be reached with its
 // credentials. checked is false if it has no request that needs no id.
 func (e *Engine) CheckSource(ctx context.Context, name string) (checked bool, err error) {
-	source, err := e.Store.Source(ctx, name)
+	source, err := e.Catalog.Source(ctx, name)
 	if err != nil {
 		return false, err
 	}

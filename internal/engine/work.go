@@ -10,6 +10,7 @@ import (
 	"github.com/hibiken/asynq"
 
 	"github.com/freshet-sync/freshet/internal/mirror/changelog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/internal/work/worker"
 )
@@ -27,16 +28,16 @@ func (e *Engine) Work(ctx context.Context) error {
 	if err := e.Apply(ctx); err != nil {
 		return err
 	}
-	return e.work(ctx, &worker.Worker{Grace: e.Config.ShutdownGrace})
+	return e.work(ctx, e.Config.ShutdownGrace, false)
 }
 
 // WorkForRuns runs a worker for a command that waits for runs, until ctx ends.
 // It leaves invalidations to the steps of those runs, which thus count their loads.
 func (e *Engine) WorkForRuns(ctx context.Context) error {
-	return e.work(ctx, &worker.Worker{Grace: min(e.Config.ShutdownGrace, commandGrace), RunsOnly: true})
+	return e.work(ctx, min(e.Config.ShutdownGrace, commandGrace), true)
 }
 
-func (e *Engine) work(ctx context.Context, w *worker.Worker) error {
+func (e *Engine) work(ctx context.Context, grace time.Duration, runsOnly bool) error {
 	// A process has one worker id, so its workers take turns.
 	select {
 	case e.working <- struct{}{}:
@@ -44,17 +45,18 @@ func (e *Engine) work(ctx context.Context, w *worker.Worker) error {
 	case <-ctx.Done():
 		return nil
 	}
-	w.ID, w.Runs, w.Redis, w.Control, w.Handlers = e.id, e.Runs, e.Redis, e.control, e.handlers
+	w := worker.New(worker.Config{
+		ID: e.id, Pool: e.Pool, Control: e.control, Redis: e.Redis,
+		Catalog: e.Catalog, Schema: e.Schema, Collections: e.collections, Store: e.Store,
+		Queues: e.Queues, Caller: e.Caller, Runs: e.Runs, Events: e.Events, Log: e.Log,
+		Concurrency: e.Config.Concurrency, Grace: grace, RunsOnly: runsOnly, Push: e.Outbox.Push, Replicate: e.exchange,
+	})
 	var background sync.WaitGroup
 	defer background.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	background.Go(func() { e.Reconcile(ctx) })
-	w.Push = e.Outbox.Push
-	background.Go(func() { e.Outbox.Watch(ctx, w.RunsOnly) })
-	for _, service := range e.services {
-		background.Go(func() { service(ctx) })
-	}
+	background.Go(func() { e.Outbox.Watch(ctx, runsOnly) })
 	return w.Run(ctx)
 }
 
@@ -91,7 +93,7 @@ func (e *Engine) Reconcile(ctx context.Context) {
 
 func (e *Engine) prune(ctx context.Context) error {
 	_, err := changelog.Prune(ctx, e.Pool, e.Config.ChangeRetention)
-	return errors.Join(err, e.Store.PruneFailures(ctx), ledger.Prune(ctx, e.Pool, e.Config.RunRetention))
+	return errors.Join(err, syncmeta.PruneFailures(ctx, e.Pool), ledger.Prune(ctx, e.Pool, e.Config.RunRetention))
 }
 
 // Start begins a run of a source, or joins one that does all that is asked. The

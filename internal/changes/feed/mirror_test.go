@@ -17,6 +17,7 @@ import (
 	"github.com/freshet-sync/freshet/internal/changes/feed"
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/engine"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
 	"github.com/freshet-sync/freshet/internal/testing/testengine"
 	"github.com/freshet-sync/freshet/loaders"
@@ -57,7 +58,7 @@ func (m mirror) load(entity string, fill func(b *store.Batch, began time.Time)) 
 	if err != nil {
 		return err
 	}
-	batch := t.NewBatch(store.ListLoader)
+	batch := store.NewBatch(t, catalog.ListLoader)
 	fill(batch, began)
 	_, err = m.Store.Write(m.Context(), batch)
 	return err
@@ -132,7 +133,7 @@ func (c *client) poll(t testing.TB, f *feed.Feed) (more bool) {
 // requireEqualsTables compares the live records, to which a null field and an
 // absent one are the same.
 func (m mirror) requireEqualsTables(c *client) {
-	source, err := m.Store.Source(m.Context(), c.source)
+	source, err := m.Catalog.Source(m.Context(), c.source)
 	require.NoError(m, err)
 	for _, entity := range source.Entities {
 		t, err := m.Table(m.Context(), c.source, entity.Name)

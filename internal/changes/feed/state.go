@@ -12,8 +12,8 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/freshet-sync/freshet/internal/db"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/changelog"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
 )
 
 // A client without a cursor is sent the tables, a page at a time, and then all
@@ -151,11 +151,11 @@ func (p *statePage) addRows(ctx context.Context, q db.Querier, source string, t 
 }
 
 // stateColumns are Freshet's own columns, which a row's document has if set.
-var stateColumns = []string{store.DeletedAt, store.DeletedLocallyAt, store.Rescued}
+var stateColumns = []string{catalog.DeletedAt, catalog.DeletedLocallyAt, catalog.Rescued}
 
 // rowDocument leaves out columns that users added, whose changes are not logged.
 func rowDocument(key []string, row string, columns []string) []byte {
-	dst := beginDocument(store.JoinID(key))
+	dst := beginDocument(catalog.JoinID(key))
 	gjson.Parse(row).ForEach(func(name, value gjson.Result) bool {
 		if slices.Contains(columns, name.Str) || (value.Type != gjson.Null && slices.Contains(stateColumns, name.Str)) {
 			dst = append(appendKey(dst, name.Str), value.Raw...)

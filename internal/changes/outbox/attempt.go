@@ -11,7 +11,8 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/changes/conflict"
 	"github.com/freshet-sync/freshet/internal/events"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/convert"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -25,7 +26,7 @@ const (
 type attempt struct {
 	*pusher
 	op    *operation
-	table *store.Table
+	table *catalog.Table
 	write *loaders.Write
 	// began is on the database's clock.
 	began time.Time
@@ -114,7 +115,7 @@ func (a *attempt) needsRead() bool {
 }
 
 func (a *attempt) diverged() bool {
-	return a.table.IsTombstone(a.server.record) || a.op.Kind == loaders.Create ||
+	return convert.IsTombstone(string(a.server.record), a.table.Entity.Tombstone) || a.op.Kind == loaders.Create ||
 		conflict.Diverged(a.write, baseRecord(a.table, a.op, a.server.record), a.server.record)
 }
 
@@ -141,7 +142,7 @@ func (a *attempt) plan(ctx context.Context, refusal *loaders.ConflictError) (loa
 	}
 	if !a.conflicted {
 		a.conflicted = true
-		a.runs.Events.Publish(events.ConflictDetected{Operation: a.op.event()})
+		a.events.Publish(events.ConflictDetected{Operation: a.op.event()})
 	}
 	resolution, reason := a.decide(ctx, c)
 	a.choice = resolution.Choice
@@ -173,7 +174,7 @@ func (a *attempt) conflict() loaders.Conflict {
 	c := loaders.Conflict{
 		Entity: a.op.Entity, ID: a.op.RecordID, Kind: a.op.Kind,
 		Base:   overlay(a.table, baseRecord(a.table, a.op, server), a.op.Before, server, false),
-		Server: server, ServerDeleted: a.table.IsTombstone(server),
+		Server: server, ServerDeleted: convert.IsTombstone(string(server), a.table.Entity.Tombstone),
 		EditedAt: a.op.EditedAt, ServerTime: a.server.time(a.table.Entity),
 	}
 	if c.Kind != loaders.Delete {
@@ -277,7 +278,7 @@ func (a *attempt) confirmGone(ctx context.Context, notFound error) (outcome, err
 	switch err := a.read(ctx, a.op.RecordID); {
 	case err != nil && !errors.Is(err, loaders.ErrNotFound):
 		return outcome{}, err
-	case a.server.record != nil && !a.table.IsTombstone(a.server.record):
+	case a.server.record != nil && !convert.IsTombstone(string(a.server.record), a.table.Entity.Tombstone):
 		return outcome{}, loaders.Permanent(fmt.Errorf("%s; the record exists, so check the path of write.%s", notFound.Error(), a.op.Kind))
 	}
 	return a.gone(notFound), nil

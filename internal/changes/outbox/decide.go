@@ -13,7 +13,10 @@ import (
 	"github.com/freshet-sync/freshet/internal/changes/feed"
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/events"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -27,13 +30,13 @@ func (e *StateError) Error() string { return e.Problem }
 const shortestID = 4
 
 // find returns the operation whose id is, or begins with, the given one.
-func (o *Outbox) find(ctx context.Context, id string) (*operation, *store.Table, error) {
+func (o *Outbox) find(ctx context.Context, id string) (*operation, *catalog.Table, error) {
 	const lowest, highest = "00000000-0000-0000-0000-000000000000", "ffffffff-ffff-ffff-ffff-ffffffffffff"
-	unknown := &store.UnknownError{Kind: "operation", Name: id}
+	unknown := &mistake.UnknownError{Kind: "operation", Name: id}
 	if len(id) < shortestID || len(id) > len(lowest) || strings.Trim(strings.ToLower(id), "0123456789abcdef-") != "" {
 		return nil, nil, unknown
 	}
-	ops, err := query(ctx, o.runs.Pool, `SELECT `+operationColumns+` FROM `+operations+` WHERE o.id BETWEEN $1::text::uuid AND $2::text::uuid LIMIT 2`,
+	ops, err := query(ctx, o.pool, `SELECT `+operationColumns+` FROM `+operations+` WHERE o.id BETWEEN $1::text::uuid AND $2::text::uuid LIMIT 2`,
 		id+lowest[len(id):], id+highest[len(id):])
 	switch {
 	case db.Code(err) == "22P02" || err == nil && len(ops) == 0: // invalid_text_representation
@@ -41,9 +44,9 @@ func (o *Outbox) find(ctx context.Context, id string) (*operation, *store.Table,
 	case err != nil:
 		return nil, nil, err
 	case len(ops) > 1:
-		return nil, nil, &store.InputError{Problem: fmt.Sprintf("the ids of several operations begin with %s; give more of it", id)}
+		return nil, nil, &mistake.InputError{Problem: fmt.Sprintf("the ids of several operations begin with %s; give more of it", id)}
 	}
-	t, err := o.runs.Store.Table(ctx, ops[0].Source, ops[0].Entity)
+	t, err := o.catalog.Table(ctx, ops[0].Source, ops[0].Entity)
 	return ops[0], t, err
 }
 
@@ -55,7 +58,7 @@ func (o *Outbox) Retry(ctx context.Context, id string) error {
 		return err
 	}
 	if op.State == Pending {
-		_, err = o.runs.Pool.Exec(ctx, `
+		_, err = o.pool.Exec(ctx, `
 			WITH due AS (UPDATE freshet.outbox SET not_before = '-infinity', failures = 0 WHERE seq = $1 AND not_before < 'infinity')
 			UPDATE freshet.pushes SET not_before = DEFAULT WHERE source = $2 RETURNING pg_notify('`+channel+`', $2)`, op.Seq, op.Source)
 		return err
@@ -84,13 +87,13 @@ func (o *Outbox) Retry(ctx context.Context, id string) error {
 // Resolve decides on an operation that waits for a person; Discard also on one
 // that is pending. Values are those of AcceptMerged, which it lays over the
 // edit's. It returns what has changed in the rows.
-func (o *Outbox) Resolve(ctx context.Context, id string, choice loaders.Choice, values store.Values) (updates feed.Updates, err error) {
+func (o *Outbox) Resolve(ctx context.Context, id string, choice loaders.Choice, values usertable.Values) (updates feed.Updates, err error) {
 	op, t, err := o.find(ctx, id)
 	switch {
 	case err != nil:
 		return nil, err
 	case (choice == loaders.AcceptMerged) != (values != nil):
-		return nil, &store.InputError{Problem: "the choice merged needs values, and no other choice takes them"}
+		return nil, &mistake.InputError{Problem: "the choice merged needs values, and no other choice takes them"}
 	case op.State == Pending && (choice == loaders.AcceptServer || choice == loaders.AcceptClient || choice == loaders.AcceptMerged):
 		return nil, &StateError{"the operation is pending, so there is nothing to resolve; it can be discarded"}
 	}
@@ -104,22 +107,22 @@ func (o *Outbox) Resolve(ctx context.Context, id string, choice loaders.Choice, 
 			updates, err = o.requeue(ctx, t, op, func(tx pgx.Tx) error { return amend(ctx, tx, t, op, choice, values) })
 		}
 	default:
-		return nil, &store.InputError{Problem: fmt.Sprintf("unknown choice %.80q; use server, client, merged, defer or discard", choice)}
+		return nil, &mistake.InputError{Problem: fmt.Sprintf("unknown choice %.80q; use server, client, merged, defer or discard", choice)}
 	}
 	if errors.Is(err, errMoved) {
 		return nil, &StateError{errMoved.Error()}
 	}
 	if err == nil && op.State == Conflict {
-		o.runs.Events.Publish(events.ConflictResolved{Operation: op.event(), Choice: choice})
+		o.events.Publish(events.ConflictResolved{Operation: op.event(), Choice: choice})
 	}
 	return updates, err
 }
 
-func (o *Outbox) drop(ctx context.Context, t *store.Table, op *operation) (updates feed.Updates, err error) {
+func (o *Outbox) drop(ctx context.Context, t *catalog.Table, op *operation) (updates feed.Updates, err error) {
 	s := &settlement{op: op, outcome: outcome{verdict: dropped, answer: op.server()}}
 	if op.ParkedAt != nil {
 		s.asked = *op.ParkedAt
-	} else if s.asked, err = db.Now(ctx, o.runs.Pool); err != nil {
+	} else if s.asked, err = db.Now(ctx, o.pool); err != nil {
 		return nil, err
 	}
 	s.answered = s.asked
@@ -147,7 +150,7 @@ func (o *Outbox) drop(ctx context.Context, t *store.Table, op *operation) (updat
 }
 
 // amend turns an operation into the one that a person wants sent.
-func amend(ctx context.Context, tx pgx.Tx, t *store.Table, op *operation, choice loaders.Choice, values store.Values) error {
+func amend(ctx context.Context, tx pgx.Tx, t *catalog.Table, op *operation, choice loaders.Choice, values usertable.Values) error {
 	row := maps.Clone(values)
 	maps.Copy(op.Changes, values)
 	others, err := ofRecord(ctx, tx, t, op.RecordID, 0)
@@ -162,21 +165,21 @@ func amend(ctx context.Context, tx pgx.Tx, t *store.Table, op *operation, choice
 	switch {
 	case op.Gone:
 		// Only a new record can carry the edit now.
-		whole := store.Values{}
+		whole := usertable.Values{}
 		for _, f := range t.Fields() {
 			if value := op.Base[f.Column]; value != nil && string(value) != "null" {
 				whole[f.Column] = value
 			}
 		}
 		maps.Copy(whole, op.Changes)
-		op.Kind, op.Changes, op.Before, op.Base, op.BaseRecord = loaders.Create, whole, store.Values{}, nil, nil
-		row[store.DeletedAt] = null
+		op.Kind, op.Changes, op.Before, op.Base, op.BaseRecord = loaders.Create, whole, usertable.Values{}, nil, nil
+		row[catalog.DeletedAt] = null
 	case choice == loaders.AcceptClient:
 		op.Forced = op.Kind != loaders.Create || op.ServerRecord != nil
 	case op.Kind == loaders.Create && op.ServerRecord == nil:
 	default:
 		if op.Kind == loaders.Delete && len(others) == 1 {
-			row[store.DeletedLocallyAt], row[store.DeletedAt] = null, null
+			row[catalog.DeletedLocallyAt], row[catalog.DeletedAt] = null, null
 		}
 		if op.Kind = loaders.Update; op.ServerRecord != nil {
 			op.Base, op.BaseRecord, op.BaseValidator = columnsIn(t, op.ServerRecord, op.Base), op.ServerRecord, op.ServerValidator
@@ -191,12 +194,12 @@ func amend(ctx context.Context, tx pgx.Tx, t *store.Table, op *operation, choice
 }
 
 // requeue makes a parked operation pending again, as change leaves it.
-func (o *Outbox) requeue(ctx context.Context, t *store.Table, op *operation, change func(pgx.Tx) error) (updates feed.Updates, err error) {
+func (o *Outbox) requeue(ctx context.Context, t *catalog.Table, op *operation, change func(pgx.Tx) error) (updates feed.Updates, err error) {
 	read := *op
-	err = o.runs.Store.Tx(ctx, func(tx pgx.Tx) error {
+	err = o.store.Tx(ctx, func(tx pgx.Tx) error {
 		*op = read
 		op.Changes, op.Before = maps.Clone(read.Changes), maps.Clone(read.Before)
-		if _, err := tx.Exec(ctx, `SELECT FROM `+t.RefsSQL()+` WHERE id = $1 FOR NO KEY UPDATE`, op.RecordID); err != nil {
+		if err := syncmeta.Lock(ctx, tx, t, op.RecordID); err != nil {
 			return err
 		}
 		if err := change(tx); err != nil {

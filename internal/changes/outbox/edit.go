@@ -17,7 +17,9 @@ import (
 	"github.com/freshet-sync/freshet/internal/changes/feed"
 	"github.com/freshet-sync/freshet/internal/column"
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -27,7 +29,7 @@ type Edit struct {
 	// ID is empty in a create, whose Values may hold the key.
 	ID string
 	// Values are by column or field name.
-	Values store.Values
+	Values usertable.Values
 	// MergePatch has objects merged into json columns as in RFC 7396, not replace them.
 	MergePatch bool
 }
@@ -37,7 +39,7 @@ var ErrNotWritable = errors.New("cannot be edited")
 
 // Edit makes the edit as plain SQL would, so the triggers treat both alike. It
 // returns the record's id and what has changed.
-func (o *Outbox) Edit(ctx context.Context, t *store.Table, e Edit) (id string, updates feed.Updates, err error) {
+func (o *Outbox) Edit(ctx context.Context, t *catalog.Table, e Edit) (id string, updates feed.Updates, err error) {
 	if !t.Source.Local && senderOf(t.Entity.Write, e.Kind) == nil {
 		return "", nil, fmt.Errorf("%s %w this way: its definition has no write.%s", t, ErrNotWritable, e.Kind)
 	}
@@ -49,7 +51,7 @@ func (o *Outbox) Edit(ctx context.Context, t *store.Table, e Edit) (id string, u
 	if e.Values, err = parseValues(t, e.Values, e.ID); err != nil {
 		return "", nil, err
 	}
-	err = db.Tx(ctx, o.runs.Pool, func(tx pgx.Tx) (err error) {
+	err = db.Tx(ctx, o.pool, func(tx pgx.Tx) (err error) {
 		if _, err := tx.Exec(ctx, `SET LOCAL lock_timeout = '10s'`); err != nil {
 			return err
 		}
@@ -70,7 +72,7 @@ func (o *Outbox) Edit(ctx context.Context, t *store.Table, e Edit) (id string, u
 		case refusal.Code == "55P03":
 			err = &StateError{"another transaction holds the record; try again"}
 		case class == "22" || class == "23" || class == "54" || class == "P0":
-			err = &store.InputError{Problem: refusal.Message}
+			err = &mistake.InputError{Problem: refusal.Message}
 		}
 	}
 	return id, updates, err
@@ -78,7 +80,7 @@ func (o *Outbox) Edit(ctx context.Context, t *store.Table, e Edit) (id string, u
 
 // parameters returns the quoted names of the columns, the expressions for their
 // values, and args with those values appended.
-func parameters(t *store.Table, values store.Values, args []any) (names, expressions []string, _ []any) {
+func parameters(t *catalog.Table, values usertable.Values, args []any) (names, expressions []string, _ []any) {
 	for _, name := range slices.Sorted(maps.Keys(values)) {
 		as := cmp.Or(t.Columns[t.Column(name)].Type, loaders.Text)
 		var text *string
@@ -91,7 +93,7 @@ func parameters(t *store.Table, values store.Values, args []any) (names, express
 	return names, expressions, args
 }
 
-func insert(ctx context.Context, tx pgx.Tx, t *store.Table, values store.Values) (id string, err error) {
+func insert(ctx context.Context, tx pgx.Tx, t *catalog.Table, values usertable.Values) (id string, err error) {
 	names, expressions, args := parameters(t, values, nil)
 	rest := "DEFAULT VALUES"
 	if len(names) > 0 {
@@ -101,25 +103,25 @@ func insert(ctx context.Context, tx pgx.Tx, t *store.Table, values store.Values)
 	return id, err
 }
 
-func change(ctx context.Context, tx pgx.Tx, t *store.Table, e Edit) (id string, err error) {
+func change(ctx context.Context, tx pgx.Tx, t *catalog.Table, e Edit) (id string, err error) {
 	// The lock waits out a push that is replacing this very id.
-	var row store.Values
+	var row usertable.Values
 	for id = e.ID; row == nil; {
-		rows, err := t.Rows(ctx, tx, []string{id}, store.EditorLock)
+		rows, err := usertable.Read(ctx, tx, t, []string{id}, usertable.EditorLock)
 		if err != nil {
 			return "", err
 		}
 		if row = rows[id]; row == nil {
 			tried := id
 			if id, _, err = Locate(ctx, tx, t, e.ID); err != nil || id == tried {
-				return "", cmp.Or[error](err, &store.UnknownError{Kind: "record", Name: e.ID})
+				return "", cmp.Or[error](err, &mistake.UnknownError{Kind: "record", Name: e.ID})
 			}
 		}
 	}
-	deleted := string(row[store.DeletedAt]) != "null" || string(row[store.DeletedLocallyAt]) != "null"
+	deleted := string(row[catalog.DeletedAt]) != "null" || string(row[catalog.DeletedLocallyAt]) != "null"
 	switch {
 	case deleted && e.Kind == loaders.Update:
-		return "", &store.UnknownError{Kind: "record", Name: e.ID}
+		return "", &mistake.UnknownError{Kind: "record", Name: e.ID}
 	case deleted || e.Kind == loaders.Update && len(e.Values) == 0:
 		return id, nil
 	case e.Kind == loaders.Delete:
@@ -155,8 +157,8 @@ func mergePatch(old, patch []byte) []byte {
 
 // parseValues returns given values by column, in their canonical form. For the
 // record with a given id it leaves out the key, which may only be repeated.
-func parseValues(t *store.Table, given store.Values, id string) (store.Values, error) {
-	values := store.Values{}
+func parseValues(t *catalog.Table, given usertable.Values, id string) (usertable.Values, error) {
+	values := usertable.Values{}
 	for _, name := range slices.Sorted(maps.Keys(given)) {
 		i, raw := t.Column(name), string(given[name])
 		if i < 0 && name == "_id" && len(t.Key) == 1 {
@@ -166,26 +168,26 @@ func parseValues(t *store.Table, given store.Values, id string) (store.Values, e
 			continue // a record that was read can be sent back
 		}
 		if i < 0 || i >= len(t.Fields()) {
-			unknown := &store.UnknownError{Kind: "field", Name: name}
+			unknown := &mistake.UnknownError{Kind: "field", Name: name}
 			for _, f := range t.Fields() {
 				unknown.Known = append(unknown.Known, f.Column)
 			}
-			return nil, &store.InputError{Problem: unknown.Error()}
+			return nil, &mistake.InputError{Problem: unknown.Error()}
 		}
 		f := t.Columns[i]
 		as := cmp.Or(f.Type, loaders.Text)
 		value, fit := column.AppendJSON(nil, as, raw, true)
 		switch {
 		case fit == column.Misfit || string(value) == "null" && raw != "null" || as == loaders.Text && (raw[0] == '{' || raw[0] == '['):
-			return nil, &store.InputError{Problem: fmt.Sprintf("%s is of type %s, which %.80s is not", f.Column, as, db.Text(raw))}
+			return nil, &mistake.InputError{Problem: fmt.Sprintf("%s is of type %s, which %.80s is not", f.Column, as, db.Text(raw))}
 		case fit == column.Repaired:
-			return nil, &store.InputError{Problem: f.Column + " holds NUL or invalid Unicode, which PostgreSQL cannot store"}
+			return nil, &mistake.InputError{Problem: f.Column + " holds NUL or invalid Unicode, which PostgreSQL cannot store"}
 		case values[f.Column] != nil && !same(f, values[f.Column], value):
-			return nil, &store.InputError{Problem: f.Column + " is given twice, under two names"}
+			return nil, &mistake.InputError{Problem: f.Column + " is given twice, under two names"}
 		case f.KeyPart == 0 || id == "":
 			values[f.Column] = value
 		case string(value) == "null" || string(column.AppendText(nil, as, value)) != t.SplitID(id)[f.KeyPart-1]:
-			return nil, &store.InputError{Problem: f.Column + " is the record's id, which cannot be changed"}
+			return nil, &mistake.InputError{Problem: f.Column + " is the record's id, which cannot be changed"}
 		}
 	}
 	return values, nil

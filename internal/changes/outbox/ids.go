@@ -15,14 +15,17 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/column"
 	"github.com/freshet-sync/freshet/internal/db"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/changelog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
 // keyEquals returns the condition or, with ", ", the assignments that compare a
 // table's key with the text array in the given parameter.
-func keyEquals(t *store.Table, param int, separator string) string {
+func keyEquals(t *catalog.Table, param int, separator string) string {
 	parts := make([]string, len(t.Key))
 	for i, c := range t.Key {
 		parts[i] = fmt.Sprintf("%s = ($%d::text[])[%d]::%s", db.Quote(t.Columns[c].Column), param, i+1, column.SQLType(t.Columns[c].Type))
@@ -31,8 +34,8 @@ func keyEquals(t *store.Table, param int, separator string) string {
 }
 
 // replaceID moves a created record, with its other operations, to the id that the source gave it.
-func (o *Outbox) replaceID(ctx context.Context, tx pgx.Tx, t *store.Table, old, id string) error {
-	rows, err := t.Rows(ctx, tx, []string{old, id}, store.WriterLock)
+func (o *Outbox) replaceID(ctx context.Context, tx pgx.Tx, t *catalog.Table, old, id string) error {
+	rows, err := usertable.Read(ctx, tx, t, []string{old, id}, usertable.WriterLock)
 	if err != nil {
 		return err
 	}
@@ -41,7 +44,7 @@ func (o *Outbox) replaceID(ctx context.Context, tx pgx.Tx, t *store.Table, old, 
 		// An update of the key, unlike a new row, takes users' own columns and foreign keys along.
 		_, err = tx.Exec(ctx, `UPDATE `+t.SQL()+` SET `+keyEquals(t, 1, ", ")+` WHERE `+keyEquals(t, 2, " AND "), t.SplitID(id), t.SplitID(old))
 		if err == nil {
-			rows, err = t.Rows(ctx, tx, []string{id}, store.NoLock)
+			rows, err = usertable.Read(ctx, tx, t, []string{id}, usertable.NoLock)
 		}
 		if rows[id] != nil {
 			values, _ := json.Marshal(rows[id]) // they came from PostgreSQL as JSON
@@ -50,7 +53,7 @@ func (o *Outbox) replaceID(ctx context.Context, tx pgx.Tx, t *store.Table, old, 
 	} else if rows[old] != nil {
 		// A load brought the record first, or the source uses a deleted record's id again.
 		if _, err = tx.Exec(ctx, `DELETE FROM `+t.SQL()+` WHERE `+keyEquals(t, 1, " AND "), t.SplitID(old)); err == nil {
-			changes, err = t.Edit(ctx, tx, []store.Edit{{ID: id, Values: rows[old]}})
+			changes, err = store.ApplyEdits(ctx, tx, t, []store.Edit{{ID: id, Values: rows[old]}})
 		}
 	}
 	if err != nil {
@@ -60,36 +63,33 @@ func (o *Outbox) replaceID(ctx context.Context, tx pgx.Tx, t *store.Table, old, 
 	if err := changelog.Append(ctx, tx, t.Source.Name, t.Entity.Name, append(changes, changelog.Change{ID: old, Values: replaced})); err != nil {
 		return err
 	}
+	if _, err := syncmeta.Reserve(ctx, tx, t, id); err != nil {
+		return err
+	}
+	if err := syncmeta.ForgetLocal(ctx, tx, t, old); err != nil {
+		return err
+	}
 	batch := &pgx.Batch{}
-	batch.Queue(`INSERT INTO `+t.RefsSQL()+` (id, state) VALUES ($1, 2) ON CONFLICT DO NOTHING`, id)
 	batch.Queue(`UPDATE freshet.outbox SET record_id = $3 WHERE entity_id = $1 AND record_id = $2`, t.ID, old, id)
 	batch.Queue(`
 		UPDATE freshet.temporary_ids SET replaced_by = $3, replaced_at = clock_timestamp()
 		WHERE entity_id = $1 AND id = $2`, t.ID, old, id)
-	queueForget(batch, t, old)
 	if err := tx.SendBatch(ctx, batch).Close(); err != nil {
 		return err
 	}
 	return o.replaceReferences(ctx, tx, t, old, id)
 }
 
-// queueForget drops a ref that was only ever local. If the source has a record
-// of that id too, the ref stays and the record is loaded.
-func queueForget(batch *pgx.Batch, t *store.Table, id string) {
-	batch.Queue(`SELECT freshet.mark_edited($1, id, NULL, false) FROM `+t.RefsSQL()+` WHERE id = $2 AND state <> 2`, t.ID, id)
-	batch.Queue(`DELETE FROM `+t.RefsSQL()+` WHERE id = $1 AND state = 2`, id)
-}
-
 // abandon removes a record whose create is given up, with its later operations.
-func abandon(ctx context.Context, tx pgx.Tx, t *store.Table, op *operation, live bool) error {
+func abandon(ctx context.Context, tx pgx.Tx, t *catalog.Table, op *operation, live bool) error {
 	if _, err := tx.Exec(ctx, `DELETE FROM freshet.outbox WHERE entity_id = $1 AND record_id = $2 AND seq > $3`, t.ID, op.RecordID, op.Seq); err != nil {
 		return err
 	}
 	if !op.Temporary {
 		// Its id may be one that the source has or had, whose row must stay.
-		err := edit(ctx, tx, t, op.RecordID, store.Values{store.DeletedAt: timestamp(time.Now()), store.DeletedLocallyAt: null})
+		err := edit(ctx, tx, t, op.RecordID, usertable.Values{catalog.DeletedAt: timestamp(time.Now()), catalog.DeletedLocallyAt: null})
 		if err == nil && live {
-			_, err = tx.Exec(ctx, `SELECT freshet.mark_edited($1, $2, NULL, false)`, t.ID, op.RecordID)
+			err = syncmeta.MarkEdited(ctx, tx, t, op.RecordID, nil)
 		}
 		return err
 	}
@@ -99,18 +99,20 @@ func abandon(ctx context.Context, tx pgx.Tx, t *store.Table, op *operation, live
 		SELECT freshet.log_edit($2, $3, old, jsonb_build_object('_deleted_at', clock_timestamp())) FROM removed`,
 		t.SplitID(op.RecordID), t.ID, op.RecordID)
 	batch.Queue(`UPDATE freshet.temporary_ids SET replaced_at = clock_timestamp() WHERE entity_id = $1 AND id = $2`, t.ID, op.RecordID)
-	queueForget(batch, t, op.RecordID)
-	return tx.SendBatch(ctx, batch).Close()
+	if err := tx.SendBatch(ctx, batch).Close(); err != nil {
+		return err
+	}
+	return syncmeta.ForgetLocal(ctx, tx, t, op.RecordID)
 }
 
 // replaceReferences puts a record's real id wherever the fields that refer to
 // its entity hold the old one. Only a pending edit can have put that there.
-func (o *Outbox) replaceReferences(ctx context.Context, tx pgx.Tx, target *store.Table, old, id string) error {
+func (o *Outbox) replaceReferences(ctx context.Context, tx pgx.Tx, target *catalog.Table, old, id string) error {
 	for _, e := range target.Source.Entities {
 		if e.Write == nil || !slices.ContainsFunc(e.Fields, func(f loaders.Field) bool { return f.Ref == target.Entity.Name }) {
 			continue
 		}
-		t, err := o.runs.Store.TableIn(ctx, tx, target.Source, e.Name)
+		t, err := o.catalog.TableIn(ctx, tx, target.Source, e.Name)
 		if err != nil {
 			return err
 		}
@@ -125,7 +127,7 @@ func (o *Outbox) replaceReferences(ctx context.Context, tx pgx.Tx, target *store
 	return nil
 }
 
-func replaceInField(ctx context.Context, tx pgx.Tx, t *store.Table, f store.Field, old, id string) error {
+func replaceInField(ctx context.Context, tx pgx.Tx, t *catalog.Table, f catalog.Field, old, id string) error {
 	spellings := []string{string(column.AppendString(nil, old))}
 	if column.Infer(old) == loaders.Integer && json.Valid([]byte(old)) {
 		spellings = append(spellings, old)
@@ -146,19 +148,19 @@ func replaceInField(ctx context.Context, tx pgx.Tx, t *store.Table, f store.Fiel
 	}
 	ids := map[string]string{old: id}
 	for _, op := range ops {
-		if _, err := tx.Exec(ctx, `SELECT FROM `+t.RefsSQL()+` WHERE id = $1 FOR NO KEY UPDATE`, op.RecordID); err != nil {
+		if err := syncmeta.Lock(ctx, tx, t, op.RecordID); err != nil {
 			return err
 		}
 		value := substitute(op.Changes[f.Column], f.Type, ids)
-		if _, err := tx.Exec(ctx, `UPDATE freshet.outbox SET changes = changes || $2 WHERE seq = $1`, op.Seq, store.Values{f.Column: value}); err != nil {
+		if _, err := tx.Exec(ctx, `UPDATE freshet.outbox SET changes = changes || $2 WHERE seq = $1`, op.Seq, usertable.Values{f.Column: value}); err != nil {
 			return err
 		}
 		if f.KeyPart > 0 {
 			continue // the row moves when its own create is answered
 		}
-		rows, err := t.Rows(ctx, tx, []string{op.RecordID}, store.WriterLock)
+		rows, err := usertable.Read(ctx, tx, t, []string{op.RecordID}, usertable.WriterLock)
 		if err == nil && rows[op.RecordID] != nil {
-			err = edit(ctx, tx, t, op.RecordID, store.Values{f.Column: substitute(rows[op.RecordID][f.Column], f.Type, ids)})
+			err = edit(ctx, tx, t, op.RecordID, usertable.Values{f.Column: substitute(rows[op.RecordID][f.Column], f.Type, ids)})
 		}
 		if err != nil {
 			return err
@@ -200,7 +202,7 @@ func (a *attempt) followReplacedIDs(ctx context.Context) error {
 		for _, value := range gjson.ParseBytes(a.op.Changes[f.Column]).Array() {
 			used = append(used, value.String())
 		}
-		ids, err := replacements(ctx, a.runs.Pool, a.op.Source, f.Ref, used)
+		ids, err := replacements(ctx, a.pool, a.op.Source, f.Ref, used)
 		if err != nil {
 			return err
 		}
@@ -231,7 +233,7 @@ func replacements(ctx context.Context, q db.Querier, source, entity string, ids 
 
 // Locate returns the id that a record has now, given one that may have been
 // temporary, and whether its create is still in the outbox.
-func Locate(ctx context.Context, q db.Querier, t *store.Table, given string) (id string, unsent bool, err error) {
+func Locate(ctx context.Context, q db.Querier, t *catalog.Table, given string) (id string, unsent bool, err error) {
 	if t.Entity.Write == nil {
 		return given, false, nil
 	}

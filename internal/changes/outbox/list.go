@@ -10,7 +10,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -33,9 +35,9 @@ type Operation struct {
 	// Changes, Base and Server are by column: the edit's values, those that it
 	// was made on, and the source's. The last two cover the edited columns and
 	// those that the source has changed. Server is nil if it is unknown.
-	Changes store.Values `json:"changes"`
-	Base    store.Values `json:"base"`
-	Server  store.Values `json:"server"`
+	Changes usertable.Values `json:"changes"`
+	Base    usertable.Values `json:"base"`
+	Server  usertable.Values `json:"server"`
 	// Gone says that the source no longer has the record.
 	Gone bool `json:"gone"`
 }
@@ -49,7 +51,7 @@ type Filter struct {
 // List returns operations in the order in which they were made.
 func (o *Outbox) List(ctx context.Context, filter Filter) ([]Operation, error) {
 	if !slices.Contains([]string{"", Pending, Conflict, Rejected}, filter.State) {
-		return nil, &store.InputError{Problem: fmt.Sprintf("unknown state %.80q; use pending, conflict or rejected", filter.State)}
+		return nil, &mistake.InputError{Problem: fmt.Sprintf("unknown state %.80q; use pending, conflict or rejected", filter.State)}
 	}
 	if err := o.checkEntity(ctx, filter); err != nil {
 		return nil, err
@@ -59,7 +61,7 @@ func (o *Outbox) List(ctx context.Context, filter Filter) ([]Operation, error) {
 		NextAttemptAt *time.Time
 		Blocked       bool
 	}
-	rows, _ := o.runs.Pool.Query(ctx, `
+	rows, _ := o.pool.Query(ctx, `
 		SELECT `+operationColumns+`,
 		       CASE WHEN o.state = 'pending' AND isfinite(o.not_before) THEN o.not_before END,
 		       o.not_before = 'infinity' OR `+awaitsTarget+`
@@ -80,8 +82,8 @@ func (o *Outbox) List(ctx context.Context, filter Filter) ([]Operation, error) {
 		if op.ServerRecord == nil {
 			continue
 		}
-		t, err := o.runs.Store.Table(ctx, op.Source, op.Entity)
-		if _, undefined := errors.AsType[*store.UnknownError](err); undefined {
+		t, err := o.catalog.Table(ctx, op.Source, op.Entity)
+		if _, undefined := errors.AsType[*mistake.UnknownError](err); undefined {
 			continue
 		} else if err != nil {
 			return nil, err
@@ -98,17 +100,17 @@ func (o *Outbox) checkEntity(ctx context.Context, filter Filter) error {
 		return nil
 	}
 	var known []string
-	err := o.runs.Pool.QueryRow(ctx, `SELECT ARRAY(SELECT DISTINCT name FROM freshet.entities WHERE $1 IN ('', source) ORDER BY name)`,
+	err := o.pool.QueryRow(ctx, `SELECT ARRAY(SELECT DISTINCT name FROM freshet.entities WHERE $1 IN ('', source) ORDER BY name)`,
 		db.Text(filter.Source)).Scan(&known)
 	if err == nil && len(known) > 0 && !slices.Contains(known, filter.Entity) {
-		return &store.UnknownError{Kind: "entity", Name: filter.Entity, Known: known}
+		return &mistake.UnknownError{Kind: "entity", Name: filter.Entity, Known: known}
 	}
 	return err
 }
 
-func (view *Operation) compare(t *store.Table, op *operation) {
+func (view *Operation) compare(t *catalog.Table, op *operation) {
 	server := columnsIn(t, withCleared(t, op.ServerRecord, op.Changes), op.Base)
-	view.Server = store.Values{}
+	view.Server = usertable.Values{}
 	for _, f := range t.Fields() {
 		name := f.Column
 		if op.Changes[name] == nil && same(f, op.Base[name], server[name]) || server[name] == nil {

@@ -6,19 +6,26 @@
 // together with the source's answer (settle.go). What no strategy can decide
 // waits for a person (decide.go).
 //
-// Whoever changes a record's operations holds its row of freshet.refs, as the
+// Whoever changes a record's operations holds the lock on its ref, as the
 // triggers do.
 package outbox
 
 import (
 	"context"
+	"log/slog"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/events"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/members"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
+	"github.com/freshet-sync/freshet/internal/work/caller"
+	"github.com/freshet-sync/freshet/internal/work/queue"
 	"github.com/freshet-sync/freshet/internal/work/runs"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -30,17 +37,42 @@ const (
 	Rejected = "rejected"
 )
 
-// Outbox is safe for concurrent use.
-type Outbox struct {
-	runs *runs.Runs
+// Config is what an Outbox needs.
+type Config struct {
+	Pool        *pgxpool.Pool
+	Catalog     *catalog.Catalog
+	Collections *members.Collections
+	// Store has to leave alone what EditedColumns names, and Runs to ask BeforePull.
+	Store  *store.Store
+	Runs   *runs.Runs
+	Queues *queue.Queues
+	Caller *caller.Caller
+	Events *events.Bus
+	Log    *slog.Logger
+	// Concurrency is the most operations that are sent at once.
+	Concurrency int
 }
 
-// New returns the outbox of an engine, and has its syncs push first and its
-// loads leave pending edits alone.
-func New(r *runs.Runs) *Outbox {
-	o := &Outbox{runs: r}
-	r.BeforePull, r.Store.Held = o.beforePull, held
-	return o
+// Outbox is safe for concurrent use.
+type Outbox struct {
+	pool        *pgxpool.Pool
+	catalog     *catalog.Catalog
+	collections *members.Collections
+	store       *store.Store
+	runs        *runs.Runs
+	queues      *queue.Queues
+	caller      *caller.Caller
+	events      *events.Bus
+	log         *slog.Logger
+	concurrency int
+}
+
+// New returns the outbox of an installation.
+func New(c Config) *Outbox {
+	return &Outbox{
+		pool: c.Pool, catalog: c.Catalog, collections: c.Collections, store: c.Store, runs: c.Runs,
+		queues: c.Queues, caller: c.Caller, events: c.Events, log: c.Log, concurrency: c.Concurrency,
+	}
 }
 
 // operation is a row of freshet.outbox.
@@ -52,11 +84,11 @@ type operation struct {
 	RecordID  string
 	Kind      loaders.OperationKind
 	Temporary bool
-	Changes   store.Values
-	Before    store.Values
+	Changes   usertable.Values
+	Before    usertable.Values
 	EditedAt  time.Time
 
-	Base          store.Values
+	Base          usertable.Values
 	BaseRecord    []byte
 	BaseValidator string
 
@@ -109,11 +141,11 @@ func (o *Outbox) byDueTime(ctx context.Context, read func(pgx.Rows) error, sql s
 	batch := &pgx.Batch{}
 	batch.Queue(`SELECT set_config('enable_sort', 'off', true), set_config('enable_bitmapscan', 'off', true)`)
 	batch.Queue(sql, args...).Query(read)
-	return o.runs.Pool.SendBatch(ctx, batch).Close()
+	return o.pool.SendBatch(ctx, batch).Close()
 }
 
 // ofRecord returns a record's operations in their order; with a limit of zero, all.
-func ofRecord(ctx context.Context, q db.Querier, t *store.Table, id string, limit int) ([]*operation, error) {
+func ofRecord(ctx context.Context, q db.Querier, t *catalog.Table, id string, limit int) ([]*operation, error) {
 	return query(ctx, q, `
 		SELECT `+operationColumns+` FROM `+operations+`
 		WHERE o.entity_id = $1 AND o.record_id = $2 ORDER BY o.seq LIMIT nullif($3, 0)`, t.ID, id, limit)
@@ -138,8 +170,8 @@ func writable(source *loaders.Source) []string {
 	return names
 }
 
-// held returns, by id, the columns that have an edit in the outbox.
-func held(ctx context.Context, tx pgx.Tx, t *store.Table, ids []string) (map[string][]string, error) {
+// EditedColumns returns, by id, the columns that have an edit in the outbox.
+func EditedColumns(ctx context.Context, tx pgx.Tx, t *catalog.Table, ids []string) (map[string][]string, error) {
 	if t.Entity.Write == nil {
 		return nil, nil
 	}
@@ -154,7 +186,7 @@ func held(ctx context.Context, tx pgx.Tx, t *store.Table, ids []string) (map[str
 	_, err := pgx.ForEachRow(rows, []any{&id, &kind, &changed}, func() error {
 		columns[id] = append(columns[id], changed...)
 		if kind != loaders.Update {
-			columns[id] = append(columns[id], store.DeletedAt)
+			columns[id] = append(columns[id], catalog.DeletedAt)
 		}
 		if kind == loaders.Create {
 			for _, f := range t.Fields() {

@@ -44,11 +44,11 @@ type pusher struct {
 // Push sends a source's operations until none is due. It begins no request once
 // stop has ended. What it leaves is for a later task, which Watch adds.
 func (o *Outbox) Push(ctx, stop context.Context, name string) error {
-	source, err := o.runs.Store.Source(ctx, name)
+	source, err := o.catalog.Source(ctx, name)
 	if err != nil {
 		return err
 	}
-	_, err = o.runs.Pool.Exec(ctx, `
+	_, err = o.pool.Exec(ctx, `
 		WITH known AS (INSERT INTO freshet.pushes (source) VALUES ($1) ON CONFLICT DO NOTHING)
 		UPDATE freshet.outbox SET sending = false WHERE source = $1 AND state = 'pending' AND sending`, name)
 	if err != nil {
@@ -65,9 +65,9 @@ func (o *Outbox) Push(ctx, stop context.Context, name string) error {
 
 // dispatch keeps as many requests going as a worker may, each on another record.
 func (p *pusher) dispatch(ctx context.Context) {
-	ended := make(chan struct{}, p.runs.Concurrency)
+	ended := make(chan struct{}, p.concurrency)
 	for busy := 0; ; {
-		if free := p.runs.Concurrency - busy; free > 0 && p.halt.Load() == nil && p.stop.Err() == nil {
+		if free := p.concurrency - busy; free > 0 && p.halt.Load() == nil && p.stop.Err() == nil {
 			groups, err := p.claim(ctx, free)
 			if err != nil {
 				p.halt.CompareAndSwap(nil, &err)
@@ -133,7 +133,7 @@ func (p *pusher) take(ctx context.Context, entities []string, limit int) ([]*att
 	if err != nil || len(ops) == 0 {
 		return nil, err
 	}
-	began, err := db.Now(ctx, p.runs.Pool)
+	began, err := db.Now(ctx, p.pool)
 	if err != nil {
 		return nil, err
 	}
@@ -143,7 +143,7 @@ func (p *pusher) take(ctx context.Context, entities []string, limit int) ([]*att
 		a := &attempt{pusher: p, op: op, write: p.source.Entity(op.Entity).Write, began: began}
 		if i > 0 && ops[i-1].Entity == op.Entity {
 			a.table = attempts[i-1].table
-		} else if a.table, err = p.runs.Store.TableIn(ctx, p.runs.Pool, p.source, op.Entity); err != nil {
+		} else if a.table, err = p.catalog.TableIn(ctx, p.pool, p.source, op.Entity); err != nil {
 			return nil, err
 		}
 		attempts[i] = a
@@ -201,7 +201,7 @@ func (a *attempt) end(ctx context.Context, end outcome, cause error) {
 		if err == nil || errors.Is(err, errMoved) {
 			return
 		}
-		a.runs.Log.Warn("could not record the end of a push", "source", a.op.Source, "operation", a.op.ID, "error", err)
+		a.log.Warn("could not record the end of a push", "source", a.op.Source, "operation", a.op.ID, "error", err)
 		if !sleep(ending, time.Second) {
 			return
 		}
@@ -214,7 +214,7 @@ func (a *attempt) count(ctx context.Context, end outcome, cause error) (now time
 	if answered {
 		a.streak.Store(0)
 	}
-	err = a.runs.Pool.QueryRow(ctx, `
+	err = a.pool.QueryRow(ctx, `
 		UPDATE freshet.pushes
 		SET requests = requests + $2, pushed = pushed + $3::boolean::integer,
 		    outages = CASE WHEN $4 THEN 0 ELSE outages END, exhausted = exhausted AND NOT $4,
@@ -236,7 +236,7 @@ func (a *attempt) fail(ctx context.Context, cause error) error {
 	var err error
 	switch {
 	case isRejection(cause):
-		err = a.park(ctx, a.runs.Pool, Rejected, cause.Error(), false)
+		err = a.park(ctx, a.pool, Rejected, cause.Error(), false)
 	case putOff || caller.SourceAtFault(cause):
 		a.halt.CompareAndSwap(nil, &cause)
 		err = a.release(ctx, cause, putOff, 0)
@@ -248,16 +248,16 @@ func (a *attempt) fail(ctx context.Context, cause error) error {
 		err = a.release(ctx, cause, false, wait)
 	}
 	if err == nil && !putOff {
-		a.runs.Log.Warn("an edit could not be pushed", "source", a.op.Source, "entity", a.op.Entity, "id", a.op.RecordID,
+		a.log.Warn("an edit could not be pushed", "source", a.op.Source, "entity", a.op.Entity, "id", a.op.RecordID,
 			"operation", a.op.ID, "rejected", isRejection(cause), "error", cause)
-		a.runs.Events.Publish(events.OperationFailed{Operation: a.op.event(), Error: cause.Error(), Rejected: isRejection(cause)})
+		a.events.Publish(events.OperationFailed{Operation: a.op.event(), Error: cause.Error(), Rejected: isRejection(cause)})
 	}
 	return err
 }
 
 // release leaves the operation pending. With a wait, the failure counts as its own.
 func (a *attempt) release(ctx context.Context, cause error, putOff bool, wait time.Duration) error {
-	_, err := a.runs.Pool.Exec(ctx, `
+	_, err := a.pool.Exec(ctx, `
 		UPDATE freshet.outbox
 		SET sending = false, attempts = attempts - ($3 AND $4)::integer, error = CASE WHEN $3 THEN error ELSE $5 END,
 		    failures = failures + ($6 > interval '0')::integer,
@@ -272,17 +272,17 @@ func (p *pusher) pause(ctx context.Context, cause error) error {
 		return nil
 	}
 	if limited, ok := errors.AsType[*loaders.RateLimitError](cause); ok {
-		_, err := p.runs.Pool.Exec(ctx, `
+		_, err := p.pool.Exec(ctx, `
 			UPDATE freshet.pushes SET not_before = clock_timestamp() + $2, paused_at = 'infinity' WHERE source = $1`,
 			p.source.Name, time.Until(limited.Until)-maxFirstWait/2)
 		return err
 	}
 	var outages int
-	if err := p.runs.Pool.QueryRow(ctx, `SELECT outages + 1 FROM freshet.pushes WHERE source = $1`, p.source.Name).Scan(&outages); err != nil {
+	if err := p.pool.QueryRow(ctx, `SELECT outages + 1 FROM freshet.pushes WHERE source = $1`, p.source.Name).Scan(&outages); err != nil {
 		return err
 	}
 	// A round that a new edit brought forward does not lengthen the wait.
-	_, err := p.runs.Pool.Exec(ctx, `
+	_, err := p.pool.Exec(ctx, `
 		UPDATE freshet.pushes
 		SET paused_at = clock_timestamp(), error = $5,
 		    outages = CASE WHEN not_before > statement_timestamp() THEN outages ELSE $2 END,

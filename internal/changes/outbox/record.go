@@ -11,7 +11,9 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/changes/conflict"
 	"github.com/freshet-sync/freshet/internal/column"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/jsonscan"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -58,17 +60,17 @@ func (v version) time(e *loaders.Entity) time.Time {
 // firstAt returns the first value that is not null at paths separated by "|".
 func firstAt(record []byte, paths string) json.RawMessage {
 	for path := range strings.SplitSeq(paths, "|") {
-		if raw := store.Lookup(record, path); path != "" && raw != "" && raw != "null" {
+		if raw := jsonscan.Lookup(jsonscan.String(record), path); path != "" && raw != "" && raw != "null" {
 			return json.RawMessage(raw)
 		}
 	}
 	return nil
 }
 
-func pathOf(f store.Field) string { return cmp.Or(f.Path, f.Name) }
+func pathOf(f catalog.Field) string { return cmp.Or(f.Path, f.Name) }
 
 // keysOf returns the keys that lead to a field in a record.
-func keysOf(f store.Field) []string {
+func keysOf(f catalog.Field) []string {
 	if f.Path == "" {
 		return []string{f.Name}
 	}
@@ -76,14 +78,14 @@ func keysOf(f store.Field) []string {
 }
 
 // topKey returns the key of a record under which a field lies.
-func topKey(f store.Field) string { return keysOf(f)[0] }
+func topKey(f catalog.Field) string { return keysOf(f)[0] }
 
 // valueIn returns the value that a record gives a field's column: nil if it
 // says nothing about it, and null if the value does not fit.
-func valueIn(record []byte, f store.Field) json.RawMessage {
-	raw := store.Lookup(record, pathOf(f))
+func valueIn(record []byte, f catalog.Field) json.RawMessage {
+	raw := jsonscan.Lookup(jsonscan.String(record), pathOf(f))
 	if raw == "" {
-		if store.Lookup(record, topKey(f)) == "" {
+		if jsonscan.Lookup(jsonscan.String(record), topKey(f)) == "" {
 			return nil
 		}
 		return null
@@ -95,11 +97,11 @@ func valueIn(record []byte, f store.Field) json.RawMessage {
 	return value
 }
 
-func same(f store.Field, a, b []byte) bool { return column.Equal(cmp.Or(f.Type, loaders.JSON), a, b) }
+func same(f catalog.Field, a, b []byte) bool { return column.Equal(cmp.Or(f.Type, loaders.JSON), a, b) }
 
 // columnsIn returns base with the values that a record gives the entity's own fields.
-func columnsIn(t *store.Table, record []byte, base store.Values) store.Values {
-	values := store.Values{}
+func columnsIn(t *catalog.Table, record []byte, base usertable.Values) usertable.Values {
+	values := usertable.Values{}
 	for _, f := range t.Fields() {
 		if value := valueIn(record, f); value != nil && f.Own() {
 			values[f.Column] = value
@@ -112,21 +114,21 @@ func columnsIn(t *store.Table, record []byte, base store.Values) store.Values {
 
 // overlay returns a record with the given columns set. A value that the record
 // or model already has keeps its spelling, and a null adds no key unless it is explicit.
-func overlay(t *store.Table, record []byte, values store.Values, model []byte, explicit bool) json.RawMessage {
+func overlay(t *catalog.Table, record []byte, values usertable.Values, model []byte, explicit bool) json.RawMessage {
 	fields := slices.Clone(t.Fields())
 	// A json column goes in before the columns that are parts of it.
-	slices.SortStableFunc(fields, func(a, b store.Field) int { return strings.Count(a.Path, ".") - strings.Count(b.Path, ".") })
+	slices.SortStableFunc(fields, func(a, b catalog.Field) int { return strings.Count(a.Path, ".") - strings.Count(b.Path, ".") })
 	out := conflict.Parse(record).JSON()
 	for _, f := range fields {
 		value, ok := values[f.Column]
 		if current := valueIn(record, f); !ok || same(f, current, value) && (current != nil || !explicit) {
 			continue
 		}
-		like := store.Lookup(model, pathOf(f))
+		like := jsonscan.Lookup(jsonscan.String(model), pathOf(f))
 		if like != "" && string(value) != "null" && same(f, valueIn(model, f), value) {
 			value = json.RawMessage(like)
 		} else {
-			value = spell(f, value, cmp.Or(like, store.Lookup(record, pathOf(f))))
+			value = spell(f, value, cmp.Or(like, jsonscan.Lookup(jsonscan.String(record), pathOf(f))))
 		}
 		out = set(out, keysOf(f), value)
 	}
@@ -157,7 +159,7 @@ func set(in json.RawMessage, path []string, value json.RawMessage) json.RawMessa
 
 // spell returns a column's value in the form in which the source had the
 // field before: a time as a count since 1970, a number in quotes.
-func spell(f store.Field, value json.RawMessage, like string) json.RawMessage {
+func spell(f catalog.Field, value json.RawMessage, like string) json.RawMessage {
 	wasNumber := like != "" && (like[0] == '-' || like[0] >= '0' && like[0] <= '9')
 	switch {
 	case string(value) == "null":
@@ -196,14 +198,14 @@ func epoch(value json.RawMessage, like string) json.RawMessage {
 
 // baseRecord returns the record that an operation takes the source to have.
 // Where the row cannot tell, it is taken to be as the server's.
-func baseRecord(t *store.Table, op *operation, server []byte) json.RawMessage {
+func baseRecord(t *catalog.Table, op *operation, server []byte) json.RawMessage {
 	if op.BaseRecord != nil {
 		return op.BaseRecord
 	}
 	if op.Kind == loaders.Create {
 		return json.RawMessage("{}")
 	}
-	known := store.Values{}
+	known := usertable.Values{}
 	for _, f := range t.Fields() {
 		value, ok := op.Base[f.Column]
 		unloaded := f.GetOnly() && string(value) == "null"
@@ -216,7 +218,7 @@ func baseRecord(t *store.Table, op *operation, server []byte) json.RawMessage {
 		return record
 	}
 	// A whole record sent without the values that fit no column would erase them.
-	rescued := conflict.Parse(op.Base[store.Rescued])
+	rescued := conflict.Parse(op.Base[catalog.Rescued])
 	for _, f := range t.Fields() {
 		if value := rescued[f.Column]; value != nil && f.Own() {
 			record = set(record, keysOf(f), value)
@@ -238,7 +240,7 @@ func changesOf(record []byte, keys []string) json.RawMessage {
 
 // withCleared returns a whole record with null for the edited fields that it
 // lacks. The store would otherwise leave the edit's values in the row.
-func withCleared(t *store.Table, record []byte, edited store.Values) json.RawMessage {
+func withCleared(t *catalog.Table, record []byte, edited usertable.Values) json.RawMessage {
 	object, added := conflict.Parse(record), false
 	for _, f := range t.Fields() {
 		if edited[f.Column] != nil && f.Own() && valueIn(record, f) == nil {

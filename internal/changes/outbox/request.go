@@ -14,7 +14,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/freshet-sync/freshet/internal/changes/conflict"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -45,7 +45,7 @@ func (a *attempt) prepare(ctx context.Context) error {
 				continue
 			}
 		}
-		targets, _, err := a.runs.Store.Targets(ctx, a.table, []string{a.op.RecordID}, []string{need})
+		targets, _, err := a.collections.Targets(ctx, a.table, []string{a.op.RecordID}, []string{need})
 		if err != nil {
 			return err
 		}
@@ -137,7 +137,7 @@ func (a *attempt) request(kind loaders.OperationKind, record json.RawMessage, ke
 		for i, c := range a.table.Key {
 			op.Target.Key[i] = gjson.ParseBytes(a.op.Changes[a.table.Columns[c].Column]).String()
 		}
-		if op.Target.ID = store.JoinID(op.Target.Key); a.op.Temporary {
+		if op.Target.ID = catalog.JoinID(op.Target.Key); a.op.Temporary {
 			op.Target.ID = ""
 		}
 	}
@@ -157,7 +157,7 @@ func (a *attempt) call(ctx context.Context, label string, fn func(context.Contex
 	if a.requests == 0 {
 		call.MaxWait = maxFirstWait
 	}
-	requests, err := a.runs.Caller.Do(ctx, call, fn)
+	requests, err := a.caller.Do(ctx, call, fn)
 	a.requests += requests
 	return err
 }
@@ -201,7 +201,7 @@ func (a *attempt) read(ctx context.Context, id string) error {
 		return nil
 	}
 	var answer loaders.Answer
-	err := a.call(ctx, store.GetLoader, func(ctx context.Context) (err error) {
+	err := a.call(ctx, catalog.GetLoader, func(ctx context.Context) (err error) {
 		if get == nil {
 			answer, err = a.write.Read(ctx, a.target(id))
 			return err
@@ -245,7 +245,7 @@ func sendBatch(ctx context.Context, attempts []*attempt) {
 		return err
 	})
 	if err != nil && !caller.Retryable(err) && !caller.SourceAtFault(err) {
-		first.runs.Log.Warn("a batch was refused, so its operations go one by one", "source", first.op.Source, "error", err)
+		first.log.Warn("a batch was refused, so its operations go one by one", "source", first.op.Source, "error", err)
 		return
 	}
 	for i, a := range attempts {

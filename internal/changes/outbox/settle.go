@@ -13,8 +13,12 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/events"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/changelog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -23,19 +27,19 @@ var errMoved = errors.New("the operation has changed meanwhile; look at it again
 
 // unstorable reports whether the database would refuse the same answer again.
 func unstorable(err error) bool {
-	_, input := errors.AsType[*store.InputError](err)
+	_, input := errors.AsType[*mistake.InputError](err)
 	code := db.Code(err)
 	return input || code != "" && slices.Contains([]string{"0A", "22", "23", "42", "54", "P0"}, code[:2])
 }
 
 // finish stores an attempt's outcome and tells the subscribers.
 func (a *attempt) finish(ctx context.Context, end outcome, answeredAt time.Time) (err error) {
-	if a.table, err = a.runs.Store.TableIn(ctx, a.runs.Pool, a.source, a.op.Entity); err != nil {
+	if a.table, err = a.catalog.TableIn(ctx, a.pool, a.source, a.op.Entity); err != nil {
 		return err
 	}
 	s := &settlement{op: a.op, outcome: end, asked: a.began, answered: answeredAt}
 	s.doubted = a.conflicted && a.choice != loaders.AcceptClient
-	op, bus := a.op.event(), a.runs.Events
+	op, bus := a.op.event(), a.events
 	if end.verdict == pushed || end.verdict == dropped {
 		if err := a.settle(ctx, a.table, s); err != nil {
 			return err
@@ -57,15 +61,17 @@ func (a *attempt) finish(ctx context.Context, end outcome, answeredAt time.Time)
 	case end.verdict == gone:
 		b := newBatch(a.table)
 		b.AddGone(op.RecordID, answeredAt)
-		b.Then = func(ctx context.Context, tx pgx.Tx, _ *store.Result) error {
-			return a.park(ctx, tx, Conflict, end.reason, true)
-		}
-		_, err = a.runs.Store.Write(ctx, b)
+		_, err = a.store.WriteWith(ctx, b, func(w *store.Writing) error {
+			if _, err := w.Apply(ctx); err != nil {
+				return err
+			}
+			return a.park(ctx, w.Tx, Conflict, end.reason, true)
+		})
 	case a.write.DropUnresolved:
 		s.verdict, s.answer = dropped, a.server
 		err = a.settle(ctx, a.table, s)
 	default:
-		err = a.park(ctx, a.runs.Pool, Conflict, end.reason, false)
+		err = a.park(ctx, a.pool, Conflict, end.reason, false)
 	}
 	if err != nil {
 		return err
@@ -73,7 +79,7 @@ func (a *attempt) finish(ctx context.Context, end outcome, answeredAt time.Time)
 	if !a.conflicted {
 		bus.Publish(events.ConflictDetected{Operation: op})
 	}
-	a.runs.Log.Warn("an edit's conflict is unresolved", "source", op.Source, "entity", op.Entity, "id", op.RecordID,
+	a.log.Warn("an edit's conflict is unresolved", "source", op.Source, "entity", op.Entity, "id", op.RecordID,
 		"operation", op.ID, "dropped", s.verdict == dropped, "reason", end.reason)
 	bus.Publish(events.ConflictUnresolved{Operation: op, Reason: end.reason, Dropped: s.verdict == dropped})
 	return nil
@@ -109,14 +115,14 @@ type settlement struct {
 	stale []string // the columns that only a load can set right
 }
 
-func newBatch(t *store.Table) *store.Batch {
+func newBatch(t *catalog.Table) *store.Batch {
 	if t.Entity.Get != nil {
-		return t.NewBatch(store.GetLoader)
+		return store.NewBatch(t, catalog.GetLoader)
 	}
-	return t.NewBatch(store.ListLoader)
+	return store.NewBatch(t, catalog.ListLoader)
 }
 
-func (o *Outbox) settle(ctx context.Context, t *store.Table, s *settlement) error {
+func (o *Outbox) settle(ctx context.Context, t *catalog.Table, s *settlement) error {
 	s.outbox, s.id = o, cmp.Or(s.id, s.op.RecordID)
 	b := newBatch(t)
 	b.MarkTargets = true
@@ -129,32 +135,34 @@ func (o *Outbox) settle(ctx context.Context, t *store.Table, s *settlement) erro
 			record = withCleared(t, record, s.op.Changes)
 		}
 		b.Add(s.id, record, s.answer.validator, s.answered)
-		b.Convert() // a new id may need another type of key, before First moves the row
+		b.Convert() // a new id may need another type of key, before apply moves the row
 	case s.verdict == pushed:
 		b.AddGone(s.id, s.answered)
 	}
-	b.First = s.apply
-	b.Then = func(ctx context.Context, tx pgx.Tx, _ *store.Result) error {
-		if len(s.stale) > 0 {
-			if _, err := tx.Exec(ctx, `SELECT freshet.mark_edited($1, $2, $3, false)`, t.ID, s.id, s.stale); err != nil {
-				return err
-			}
+	_, err := o.store.WriteWith(ctx, b, func(w *store.Writing) error {
+		err := s.apply(ctx, w.Tx, b.Table())
+		if err == nil {
+			_, err = w.Apply(ctx)
 		}
-		if s.then != nil {
-			return s.then(ctx, tx)
+		if err == nil && len(s.stale) > 0 {
+			err = syncmeta.MarkEdited(ctx, w.Tx, t, s.id, s.stale)
 		}
-		return nil
-	}
-	if _, err := o.runs.Store.Write(ctx, b); err != nil {
+		if err == nil && s.then != nil {
+			err = s.then(ctx, w.Tx)
+		}
+		return err
+	})
+	if err != nil {
 		return fmt.Errorf("store the outcome in %s: %w", t, err)
 	}
 	return nil
 }
 
 // apply does all but store the answer.
-func (s *settlement) apply(ctx context.Context, tx pgx.Tx, t *store.Table) error {
+func (s *settlement) apply(ctx context.Context, tx pgx.Tx, t *catalog.Table) error {
 	op := s.op
-	live, overlapped, err := s.lock(ctx, tx, t)
+	// Whether an overlapping load or the answer is newer, only another load can tell.
+	live, overlapped, err := syncmeta.DistrustForPush(ctx, tx, t, []string{op.RecordID, s.id}, s.asked)
 	if err != nil {
 		return err
 	}
@@ -195,25 +203,10 @@ func (s *settlement) apply(ctx context.Context, tx pgx.Tx, t *store.Table) error
 	return s.advance(ctx, tx, t)
 }
 
-// lock locks the record. It reports whether the source is known to have it, and
-// whether a load of it began while the answer was on its way: which of the two
-// is newer, only another load can tell.
-func (s *settlement) lock(ctx context.Context, tx pgx.Tx, t *store.Table) (live, overlapped bool, err error) {
-	err = tx.QueryRow(ctx, `
-		WITH locked AS (
-			UPDATE `+t.RefsSQL()+` SET hash = NULL, validators = NULL WHERE id = ANY ($2) RETURNING state, listed_at
-		), kept AS (
-			UPDATE freshet.marks SET at = clock_timestamp() WHERE entity_id = $1 AND slot IN (0, 1) AND id = ANY ($2) AND at >= $3
-		)
-		SELECT coalesce(bool_or(state = 1), false), coalesce(bool_or(listed_at > $3), false) FROM locked`,
-		t.ID, []string{s.op.RecordID, s.id}, s.asked).Scan(&live, &overlapped)
-	return live, overlapped, err
-}
-
 // restore takes out of the row what the operation had put there and the answer
 // will not replace.
-func (s *settlement) restore(ctx context.Context, tx pgx.Tx, t *store.Table, live bool) error {
-	op, values := s.op, store.Values{}
+func (s *settlement) restore(ctx context.Context, tx pgx.Tx, t *catalog.Table, live bool) error {
+	op, values := s.op, usertable.Values{}
 	if s.verdict == pushed && op.Kind != loaders.Delete {
 		return nil
 	}
@@ -222,11 +215,11 @@ func (s *settlement) restore(ctx context.Context, tx pgx.Tx, t *store.Table, liv
 		return err
 	}
 	if op.Kind == loaders.Delete && !slices.ContainsFunc(others, func(o *operation) bool { return o.Seq > op.Seq }) {
-		values[store.DeletedLocallyAt] = null
+		values[catalog.DeletedLocallyAt] = null
 		if s.verdict == dropped && live {
-			values[store.DeletedAt] = null
+			values[catalog.DeletedAt] = null
 		} else if s.verdict == dropped && s.answer.record == nil && len(others) == 0 {
-			values[store.DeletedAt] = timestamp(s.answered)
+			values[catalog.DeletedAt] = timestamp(s.answered)
 		}
 	}
 	if s.verdict == dropped {
@@ -250,7 +243,7 @@ func (s *settlement) restore(ctx context.Context, tx pgx.Tx, t *store.Table, liv
 }
 
 // advance gives the record's next operation its turn and its base.
-func (s *settlement) advance(ctx context.Context, tx pgx.Tx, t *store.Table) error {
+func (s *settlement) advance(ctx context.Context, tx pgx.Tx, t *catalog.Table) error {
 	first, err := ofRecord(ctx, tx, t, s.id, 1)
 	if err != nil || len(first) == 0 || first[0].Seq < s.op.Seq {
 		return err
@@ -273,27 +266,27 @@ func (s *settlement) advance(ctx context.Context, tx pgx.Tx, t *store.Table) err
 // rebases reports whether the answer can be the next operation's base. If it
 // would hide a change of the source's from that edit, the old base stays and
 // the edit meets the conflict too.
-func (s *settlement) rebases(t *store.Table, next *operation, answered store.Values) bool {
+func (s *settlement) rebases(t *catalog.Table, next *operation, answered usertable.Values) bool {
 	if s.verdict != pushed || s.answer.record == nil {
 		return false
 	}
-	return !s.doubted || next.Kind == loaders.Update && !slices.ContainsFunc(t.Fields(), func(f store.Field) bool {
+	return !s.doubted || next.Kind == loaders.Update && !slices.ContainsFunc(t.Fields(), func(f catalog.Field) bool {
 		return next.Changes[f.Column] != nil && f.Own() && !same(f, next.Before[f.Column], answered[f.Column])
 	})
 }
 
 // edit writes and logs values of a row, if it exists.
-func edit(ctx context.Context, tx pgx.Tx, t *store.Table, id string, values store.Values) error {
+func edit(ctx context.Context, tx pgx.Tx, t *catalog.Table, id string, values usertable.Values) error {
 	if len(values) == 0 {
 		return nil
 	}
-	if _, err := tx.Exec(ctx, `SELECT FROM `+t.RefsSQL()+` WHERE id = $1 FOR NO KEY UPDATE`, id); err != nil {
+	if err := syncmeta.Lock(ctx, tx, t, id); err != nil {
 		return err
 	}
-	if rows, err := t.Rows(ctx, tx, []string{id}, store.WriterLock); err != nil || rows[id] == nil {
+	if rows, err := usertable.Read(ctx, tx, t, []string{id}, usertable.WriterLock); err != nil || rows[id] == nil {
 		return err
 	}
-	changes, err := t.Edit(ctx, tx, []store.Edit{{ID: id, Values: values}})
+	changes, err := store.ApplyEdits(ctx, tx, t, []store.Edit{{ID: id, Values: values}})
 	if err != nil {
 		return err
 	}

@@ -35,8 +35,8 @@ func (o *Outbox) Watch(ctx context.Context, forSyncs bool) {
 	var lastError string
 	for prune := time.Now().Add(time.Minute); ; {
 		next := slowPoll
-		for _, name := range o.runs.Store.SourceNames() {
-			source, err := o.runs.Store.Source(ctx, name)
+		for _, name := range o.catalog.SourceNames() {
+			source, err := o.catalog.Source(ctx, name)
 			if err == nil && len(writable(source)) > 0 {
 				listen()
 				var wait time.Duration
@@ -45,12 +45,12 @@ func (o *Outbox) Watch(ctx context.Context, forSyncs bool) {
 			}
 			if err != nil && ctx.Err() == nil && err.Error() != lastError {
 				lastError = err.Error()
-				o.runs.Log.Warn("could not start a push", "source", name, "error", err)
+				o.log.Warn("could not start a push", "source", name, "error", err)
 			}
 		}
 		if time.Now().After(prune) {
 			prune = time.Now().Add(time.Hour)
-			_, _ = o.runs.Pool.Exec(ctx, `DELETE FROM freshet.temporary_ids WHERE replaced_at < now() - $1::interval`, replacedIDRetention)
+			_, _ = o.pool.Exec(ctx, `DELETE FROM freshet.temporary_ids WHERE replaced_at < now() - $1::interval`, replacedIDRetention)
 		}
 		if !sleep(ctx, fastPoll/5) {
 			return
@@ -67,7 +67,7 @@ func (o *Outbox) Watch(ctx context.Context, forSyncs bool) {
 // listen only shortens the wait, so where it cannot work nothing is lost.
 func (o *Outbox) listen(ctx context.Context, wake chan<- struct{}) {
 	for {
-		if conn, err := pgx.ConnectConfig(ctx, o.runs.Pool.Config().ConnConfig); err == nil {
+		if conn, err := pgx.ConnectConfig(ctx, o.pool.Config().ConnConfig); err == nil {
 			for _, err = conn.Exec(ctx, `LISTEN `+channel); err == nil; _, err = conn.WaitForNotification(ctx) {
 				select {
 				case wake <- struct{}{}:
@@ -114,19 +114,19 @@ func (o *Outbox) startIfDue(ctx context.Context, source *loaders.Source, forSync
 	if wait > 0 || owed {
 		return wait, nil
 	}
-	task := &ledger.Task{Type: tasks.TypePush, Queue: o.runs.Queues.Urgent, Source: source.Name}
-	if err := ledger.AddTasks(ctx, o.runs.Pool, task); err != nil || task.ID == 0 {
+	task := &ledger.Task{Type: tasks.TypePush, Queue: o.queues.Urgent, Source: source.Name}
+	if err := ledger.AddTasks(ctx, o.pool, task); err != nil || task.ID == 0 {
 		return fastPoll, err
 	}
-	return fastPoll, o.runs.Queues.Enqueue(ctx, task)
+	return fastPoll, o.queues.Enqueue(ctx, task)
 }
 
 // pushing is what a sync says while it waits for the outbox.
 const pushing = "pushing local edits"
 
-// beforePull holds a sync until the edits made before it began are pushed, or
+// BeforePull holds a sync until the edits made before it began are pushed, or
 // have failed as often as a load may. They stay in the outbox either way.
-func (o *Outbox) beforePull(ctx context.Context, tx pgx.Tx, source *loaders.Source, run *ledger.Run) (waiting string, err error) {
+func BeforePull(ctx context.Context, tx pgx.Tx, source *loaders.Source, run *ledger.Run) (waiting string, err error) {
 	if source.Local {
 		return "", nil
 	}

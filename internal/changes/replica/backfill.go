@@ -12,7 +12,10 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/freshet-sync/freshet/internal/changes/replica/record"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/db"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 )
 
 // backfill publishes from the tables what the change log cannot supply: at the
@@ -29,8 +32,8 @@ func (x *exchange) backfill(ctx context.Context) error {
 		return err
 	}
 	for _, e := range x.source.Entities {
-		t, err := x.store.TableIn(ctx, x.pool, x.source, e.Name)
-		if errors.Is(err, store.ErrNotApplied) {
+		t, err := x.catalog.TableIn(ctx, x.pool, x.source, e.Name)
+		if errors.Is(err, catalog.ErrNotApplied) {
 			continue
 		} else if err != nil {
 			return err
@@ -50,7 +53,7 @@ func (x *exchange) backfill(ctx context.Context) error {
 
 type backfill struct {
 	*exchange
-	table  *store.Table
+	table  *catalog.Table
 	all    bool
 	before int64 // Unix milliseconds
 	// authors are those of a page's entries of the change log, by their first ids.
@@ -60,23 +63,20 @@ type backfill struct {
 // eachPage passes the ids of a table's records to fill, a few in each
 // transaction, and makes outgoing what that adds. With gone, it also passes
 // those that have stamps and no ref, as after a TRUNCATE.
-func (x *exchange) eachPage(ctx context.Context, t *store.Table, gone bool, fill func(pgx.Tx, []string, *outgoing) error) error {
+func (x *exchange) eachPage(ctx context.Context, t *catalog.Table, gone bool, fill func(pgx.Tx, []string, *outgoing) error) error {
 	const pageSize = 500
-	sql := `SELECT id FROM ` + t.RefsSQL() + ` WHERE id > $1 ORDER BY id LIMIT $2`
-	args := []any{"", pageSize}
-	if gone {
-		sql = `(` + sql + `) UNION (
-			SELECT id FROM freshet.replica_stamps WHERE id > $1 AND entity_id + 0 = $3 ORDER BY id LIMIT $2
-		) ORDER BY id LIMIT $2`
-		args = append(args, t.ID)
-	}
-	for {
-		rows, _ := x.pool.Query(ctx, sql, args...)
-		ids, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	for after := ""; ; {
+		ids, err := syncmeta.NextIDs(ctx, x.pool, t, after, pageSize)
+		if err == nil && gone {
+			ids, err = db.Collect[string](ctx, x.pool, `
+				SELECT unnest($4::text[]) COLLATE "C" AS id UNION (
+					SELECT id FROM freshet.replica_stamps WHERE id > $1 AND entity_id + 0 = $3 ORDER BY id LIMIT $2
+				) ORDER BY id LIMIT $2`, after, pageSize, t.ID, ids)
+		}
 		if err != nil || len(ids) == 0 {
 			return err
 		}
-		args[0] = ids[len(ids)-1]
+		after = ids[len(ids)-1]
 		var out outgoing
 		err = x.stampTx(ctx, func(tx pgx.Tx) error {
 			out = outgoing{}
@@ -106,7 +106,7 @@ func (b backfill) page(ctx context.Context, tx pgx.Tx, ids []string, out *outgoi
 			return !slices.ContainsFunc(columns, func(c columnSchema) bool { return c.inEveryInsert(s) && s.at(c.place) == uuid.Nil })
 		})
 	}
-	rows, err := b.table.Rows(ctx, tx, ids, store.NoLock)
+	rows, err := usertable.Read(ctx, tx, b.table, ids, usertable.NoLock)
 	if err != nil {
 		return err
 	}
@@ -143,12 +143,12 @@ func (b backfill) loggedAuthors(ctx context.Context, tx pgx.Tx, set stampSet) (m
 }
 
 // restate adds one change for each stamp among the record's fields.
-func (b backfill) restate(id string, row store.Values, s *stamps, columns []columnSchema, out *outgoing) {
+func (b backfill) restate(id string, row usertable.Values, s *stamps, columns []columnSchema, out *outgoing) {
 	if row == nil {
 		if !b.all || s.at(deletedPlace) == uuid.Nil {
 			return
 		}
-		row = store.Values{store.DeletedAt: timestamp(timeOf(s.at(deletedPlace)))}
+		row = usertable.Values{catalog.DeletedAt: timestamp(timeOf(s.at(deletedPlace)))}
 	}
 	unknown, oldID := len(s.ids) == 0, b.oldID()
 	var order []uuid.UUID

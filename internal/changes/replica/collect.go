@@ -8,8 +8,9 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/freshet-sync/freshet/internal/changes/replica/record"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/changelog"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -66,12 +67,12 @@ func (x *exchange) collectPage(ctx context.Context, tx pgx.Tx, out *outgoing) (c
 	}
 	if len(own) > 0 {
 		// The catalog has the entities that this process's definition may still lack.
-		catalog, err := readCatalog(ctx, tx, x.name)
+		entities, err := readCatalog(ctx, tx, x.name)
 		if err != nil {
 			return page, err
 		}
-		for i := range catalog {
-			if err := x.collectChanges(ctx, tx, &catalog[i], own[catalog[i].Name], out); err != nil {
+		for i := range entities {
+			if err := x.collectChanges(ctx, tx, &entities[i], own[entities[i].Name], out); err != nil {
 				return page, err
 			}
 		}
@@ -106,7 +107,7 @@ func (x *exchange) collectChanges(ctx context.Context, tx pgx.Tx, e *entitySchem
 			}
 			return true
 		})
-		if err := x.restateDeletion(ctx, tx, c, &values[index[store.DeletedAt]], values[index[store.DeletedLocallyAt]]); err != nil {
+		if err := x.restateDeletion(ctx, tx, c, &values[index[catalog.DeletedAt]], values[index[catalog.DeletedLocallyAt]]); err != nil {
 			return err
 		}
 		stamps := set.byID[c.ID]
@@ -140,16 +141,16 @@ func (x *exchange) restateDeletion(ctx context.Context, tx pgx.Tx, c *changelog.
 	if c.Insert || deleted.Exists() || pending.Raw != "null" || x.source.Local || x.source.Entity(c.Entity) == nil {
 		return nil
 	}
-	t, err := x.store.TableIn(ctx, tx, x.source, c.Entity)
+	t, err := x.catalog.TableIn(ctx, tx, x.source, c.Entity)
 	if err != nil {
 		return err
 	}
-	rows, err := t.Rows(ctx, tx, []string{c.ID}, store.NoLock)
-	*deleted = gjson.ParseBytes(rows[c.ID][store.DeletedAt])
+	rows, err := usertable.Read(ctx, tx, t, []string{c.ID}, usertable.NoLock)
+	*deleted = gjson.ParseBytes(rows[c.ID][catalog.DeletedAt])
 	return err
 }
 
 // fieldOf returns a column of a row as a field of a change.
-func fieldOf(name string, t loaders.Type, row store.Values) record.Field {
+func fieldOf(name string, t loaders.Type, row usertable.Values) record.Field {
 	return record.Field{Name: name, Value: toWire(t, gjson.ParseBytes(row[name]))}
 }

@@ -7,8 +7,9 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/freshet-sync/freshet/internal/column"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/changelog"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -19,26 +20,26 @@ type target struct {
 	stamps  *stamps
 	existed bool
 	// row is the record after the changes so far; nil while there is none.
-	row store.Values
+	row usertable.Values
 	// edit holds what they have changed; nil if nothing.
-	edit store.Values
+	edit usertable.Values
 	// direct says that a change was applied that the outbox does not hear of.
 	direct bool
 
 	// At the site that owns the API: the columns to answer for, and the record
 	// that took this one's place when the source gave it its real id.
-	refused     map[*store.Field]bool
+	refused     map[*catalog.Field]bool
 	replacement *target
 }
 
 // win is a field that a change has won, with its canonical value.
 type win struct {
-	*store.Field
+	*catalog.Field
 	value json.RawMessage
 }
 
-func isLive(row store.Values) bool {
-	return row != nil && isNull(row[store.DeletedAt]) && isNull(row[store.DeletedLocallyAt])
+func isLive(row usertable.Values) bool {
+	return row != nil && isNull(row[catalog.DeletedAt]) && isNull(row[catalog.DeletedLocallyAt])
 }
 
 // decide merges one change into its record, in memory.
@@ -54,9 +55,9 @@ func (m *merger) decide(r *target, c *arrival) {
 	if !news {
 		return
 	}
-	if r.row == nil && deletion != uuid.Nil && find(wins, store.DeletedAt) == nil {
+	if r.row == nil && deletion != uuid.Nil && find(wins, catalog.DeletedAt) == nil {
 		// The row was removed outright, as by TRUNCATE. Elsewhere it is a tombstone.
-		wins = append(wins, win{r.column(store.DeletedAt), timestamp(timeOf(deletion))})
+		wins = append(wins, win{r.column(catalog.DeletedAt), timestamp(timeOf(deletion))})
 	}
 	if r.apply(wins, c.id, c.author) {
 		r.direct = true
@@ -107,7 +108,7 @@ func find(wins []win, name string) json.RawMessage {
 	return nil
 }
 
-func (r *target) column(name string) *store.Field {
+func (r *target) column(name string) *catalog.Field {
 	return &r.entity.table.Columns[r.entity.table.Column(name)]
 }
 
@@ -118,7 +119,7 @@ func (r *target) differs(w win) bool { return !column.Equal(w.Type, r.row[w.Colu
 func (r *target) apply(wins []win, id, author uuid.UUID) bool {
 	change := changelog.Change{ID: r.id, Insert: r.row == nil, UUID: id, Author: author}
 	if change.Insert {
-		r.row = make(store.Values, len(r.entity.table.Columns))
+		r.row = make(usertable.Values, len(r.entity.table.Columns))
 		r.edit = r.row
 		wins = append(r.key(), wins...)
 	}
@@ -131,7 +132,7 @@ func (r *target) apply(wins []win, id, author uuid.UUID) bool {
 			change.Before = appendMember(change.Before, w.Column, old)
 		}
 		if r.edit == nil {
-			r.edit = store.Values{}
+			r.edit = usertable.Values{}
 		}
 		r.row[w.Column], r.edit[w.Column] = w.value, w.value
 	}

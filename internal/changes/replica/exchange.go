@@ -24,7 +24,10 @@ import (
 	"github.com/freshet-sync/freshet/internal/changes/replica/layout"
 	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/db"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/schema"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/storage"
 	"github.com/freshet-sync/freshet/internal/tally"
 	"github.com/freshet-sync/freshet/loaders"
@@ -33,6 +36,8 @@ import (
 // Site is one database's part in the replication of one source.
 type Site struct {
 	pool     *pgxpool.Pool
+	catalog  *catalog.Catalog
+	schema   *schema.Schema
 	store    *store.Store
 	name     string
 	follower bool
@@ -41,15 +46,18 @@ type Site struct {
 }
 
 // New returns the site of a source that has Replicate and whose tables are set up.
-func New(pool *pgxpool.Pool, mirror *store.Store, source config.Source) (*Site, error) {
+func New(pool *pgxpool.Pool, c *catalog.Catalog, tables *schema.Schema, mirror *store.Store, source config.Source) (*Site, error) {
 	if source.Replicate == nil {
-		return nil, &store.InputError{Problem: fmt.Sprintf("the source %s has no replicate setting; add replicate: {url: ...}", source.Name)}
+		return nil, &mistake.InputError{Problem: fmt.Sprintf("the source %s has no replicate setting; add replicate: {url: ...}", source.Name)}
 	}
 	files, err := storage.Open(source.Replicate.Storage())
 	if err != nil {
 		return nil, fmt.Errorf("%s.replicate.%w", source.Name, err)
 	}
-	return &Site{pool: pool, store: mirror, name: source.Name, follower: follows(source), settings: source.Replicate, files: files}, nil
+	return &Site{
+		pool: pool, catalog: c, schema: tables, store: mirror,
+		name: source.Name, follower: follows(source), settings: source.Replicate, files: files,
+	}, nil
 }
 
 // Options adjust one exchange.
@@ -151,7 +159,7 @@ func (x *exchange) note(err error) {
 }
 
 func (x *exchange) run(ctx context.Context, options Options) (err error) {
-	if x.source, err = x.store.Source(ctx, x.name); err != nil {
+	if x.source, err = x.catalog.Source(ctx, x.name); err != nil {
 		return err
 	}
 	if err := x.begin(ctx, options); err != nil {

@@ -73,7 +73,7 @@ func (x *exchange) pullSchemas(ctx context.Context) error {
 	return unreadable.Err()
 }
 
-func readSchema(ctx context.Context, files storage.Storage, path string) (s schema, err error) {
+func readSchema(ctx context.Context, files storage.Storage, path string) (s schemaFile, err error) {
 	content, _, err := layout.Open(ctx, files, path, maxSchema)
 	if err != nil {
 		return s, err
@@ -96,7 +96,7 @@ func readSchema(ctx context.Context, files storage.Storage, path string) (s sche
 	return s, nil
 }
 
-func (x *exchange) saveSchema(ctx context.Context, author uuid.UUID, s schema, file storage.File) error {
+func (x *exchange) saveSchema(ctx context.Context, author uuid.UUID, s schemaFile, file storage.File) error {
 	_, err := x.pool.Exec(ctx, `
 		INSERT INTO freshet.replica_schemas VALUES ($1, $2, $3)
 		ON CONFLICT (source, author) DO UPDATE SET schema = excluded.schema`, x.name, author, s)
@@ -116,7 +116,7 @@ func (x *exchange) useSchemas(ctx context.Context) error {
 		SELECT author, schema FROM freshet.replica_schemas WHERE source = $1
 		ORDER BY (schema ->> 'owner')::boolean, (schema ->> 'written')::uuid`, x.name)
 	_, err := pgx.ForEachRow(rows, []any{&author, &text}, func() error {
-		var s schema
+		var s schemaFile
 		err := json.Unmarshal(text, &s)
 		x.owners[author], entities = x.owners[author] || s.Owner, overlay(entities, s.Entities)
 		return err
@@ -160,7 +160,7 @@ func (x *exchange) follow(ctx context.Context, entities []entitySchema) (err err
 			}
 		}
 	}
-	x.source, err = x.store.Source(ctx, x.name)
+	x.source, err = x.catalog.Source(ctx, x.name)
 	return err
 }
 
@@ -173,12 +173,12 @@ func (x *exchange) define(ctx context.Context, entities []entitySchema) error {
 	err = x.pool.QueryRow(ctx, `SELECT EXISTS (SELECT FROM freshet.descriptions WHERE source = $1 AND description::text = $2)`,
 		x.name, string(description)).Scan(&same)
 	if err == nil && !same {
-		err = x.store.Describe(ctx, x.name, description)
+		err = x.catalog.Describe(ctx, x.name, description)
 	}
 	if err != nil {
 		return fmt.Errorf("take over the published tables: %w", err)
 	}
-	warnings, err := x.store.Apply(ctx, x.name)
+	warnings, err := x.schema.Apply(ctx, x.name)
 	x.result.Warnings = x.result.Warnings.With(warnings...)
 	return err
 }
@@ -192,12 +192,12 @@ func (x *exchange) pushSchema(ctx context.Context) error {
 	if err != nil || len(entities) == 0 {
 		return err
 	}
-	var last schema
+	var last schemaFile
 	err = x.pool.QueryRow(ctx, `SELECT schema FROM freshet.replica_schemas WHERE source = $1 AND author = $2`, x.name, x.author).Scan(&last)
 	if err != nil && !errors.Is(err, pgx.ErrNoRows) {
 		return err
 	}
-	s := schema{Version: schemaVersion, Owner: !x.source.Local, Written: last.Written, Entities: entities}
+	s := schemaFile{Version: schemaVersion, Owner: !x.source.Local, Written: last.Written, Entities: entities}
 	if x.schemaStored && reflect.DeepEqual(plain(s), plain(last)) {
 		return nil
 	}
@@ -223,7 +223,7 @@ func (x *exchange) pushSchema(ctx context.Context) error {
 }
 
 // plain returns what is published of s as maps, slices and scalars.
-func plain(s schema) (value any) {
+func plain(s schemaFile) (value any) {
 	text, _ := json.Marshal(s) //nolint:errchkjson // it holds nothing that can fail
 	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.UseNumber() // so that integers are packed as such
@@ -251,7 +251,7 @@ func (x *exchange) describe(ctx context.Context) ([]entitySchema, error) {
 		if definition == nil || len(definition.Indexes) == 0 {
 			continue
 		}
-		t, err := x.store.TableIn(ctx, x.pool, x.source, e.Name)
+		t, err := x.catalog.TableIn(ctx, x.pool, x.source, e.Name)
 		if err != nil {
 			return nil, err
 		}

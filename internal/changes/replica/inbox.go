@@ -12,7 +12,8 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/changes/replica/record"
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mistake"
 )
 
 const (
@@ -30,7 +31,7 @@ type arrival struct {
 
 	// These are set anew by each attempt to merge it.
 	id      uuid.UUID
-	table   *store.Table
+	table   *catalog.Table
 	ref     string // the record's id as this database spells it
 	problem string // why it has to be kept
 }
@@ -151,7 +152,7 @@ func (x *exchange) mergeOrSplit(ctx context.Context, changes []*arrival) error {
 
 // isRefusal reports whether err is about a change, not the database's state.
 func isRefusal(err error) bool {
-	if _, ok := errors.AsType[*store.InputError](err); ok {
+	if _, ok := errors.AsType[*mistake.InputError](err); ok {
 		return true
 	}
 	// Data exception, integrity violation, program limit, and a user's trigger raising.

@@ -3,14 +3,17 @@ package replica
 import (
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/changelog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
+	"github.com/freshet-sync/freshet/internal/mistake"
 )
 
 // errBehind says that this site wrote more while a merge began than the merge
@@ -29,7 +32,7 @@ type merger struct {
 
 // entityMerge is a chunk's work on one table.
 type entityMerge struct {
-	table   *store.Table
+	table   *catalog.Table
 	changes []*arrival
 	records map[string]*target
 	stamps  stampSet
@@ -51,7 +54,7 @@ func (x *exchange) mergeChunk(ctx context.Context, changes []*arrival) error {
 			x.note(m.out.tooLarge)
 			x.result.Counts = x.result.Plus(m.counts)
 			return nil
-		case try == tries || !errors.Is(err, errBehind) && !errors.Is(err, store.ErrCatalogChanged):
+		case try == tries || !errors.Is(err, errBehind) && !errors.Is(err, catalog.ErrChanged):
 			return err
 		}
 		if err := x.collectLog(ctx); err != nil {
@@ -119,8 +122,8 @@ func (m *merger) group(ctx context.Context, changes []*arrival) (entities []*ent
 	byName, unusable := map[string]*entityMerge{}, map[string]error{}
 	for _, c := range changes {
 		if byName[c.Entity] == nil && unusable[c.Entity] == nil {
-			t, err := m.store.TableIn(ctx, m.tx, m.source, c.Entity)
-			if _, unknown := errors.AsType[*store.UnknownError](err); unknown || errors.Is(err, store.ErrNotApplied) {
+			t, err := m.catalog.TableIn(ctx, m.tx, m.source, c.Entity)
+			if _, unknown := errors.AsType[*mistake.UnknownError](err); unknown || errors.Is(err, catalog.ErrNotApplied) {
 				unusable[c.Entity] = err
 			} else if err != nil {
 				return nil, nil, err
@@ -144,7 +147,7 @@ func (m *merger) group(ctx context.Context, changes []*arrival) (entities []*ent
 	return entities, members, nil
 }
 
-func (c *arrival) address(t *store.Table) (err error) {
+func (c *arrival) address(t *catalog.Table) (err error) {
 	c.table = t
 	if c.id, err = changeID(c.ID); err == nil {
 		c.ref, err = t.ParseID(c.RecordID)
@@ -160,11 +163,8 @@ func (m *merger) lockRecords(ctx context.Context, e *entityMerge) error {
 	ids := refsOf(e.changes)
 	if !m.source.Local {
 		// Answering that a record does not exist must not overtake its first load.
-		err := m.tx.QueryRow(ctx, `
-			WITH made AS (
-				INSERT INTO `+e.table.RefsSQL()+` (id, state) SELECT unnest($1::text[]), 2 ON CONFLICT DO NOTHING RETURNING id
-			) SELECT array_agg(id) FROM made`, ids).Scan(&e.reserved)
-		if err != nil {
+		var err error
+		if e.reserved, err = syncmeta.Reserve(ctx, m.tx, e.table, ids...); err != nil {
 			return err
 		}
 	}
@@ -175,10 +175,10 @@ func (m *merger) lockRecords(ctx context.Context, e *entityMerge) error {
 }
 
 func (m *merger) lockRows(ctx context.Context, e *entityMerge, ids []string) error {
-	if _, err := m.tx.Exec(ctx, `SELECT FROM `+e.table.RefsSQL()+` WHERE id = ANY ($1) FOR UPDATE`, ids); err != nil {
+	if err := syncmeta.Lock(ctx, m.tx, e.table, ids...); err != nil {
 		return err
 	}
-	rows, err := e.table.Rows(ctx, m.tx, ids, store.WriterLock)
+	rows, err := usertable.Read(ctx, m.tx, e.table, ids, usertable.WriterLock)
 	for _, id := range ids {
 		if e.records[id] == nil {
 			e.records[id] = &target{entity: e, id: id, row: rows[id], existed: rows[id] != nil}
@@ -218,7 +218,7 @@ func (m *merger) write(ctx context.Context, e *entityMerge) error {
 		}
 	}
 	if len(edits) > 0 {
-		written, err := e.table.Edit(ctx, m.tx, edits)
+		written, err := store.ApplyEdits(ctx, m.tx, e.table, edits)
 		if err != nil {
 			return err
 		}
@@ -235,9 +235,8 @@ func (m *merger) write(ctx context.Context, e *entityMerge) error {
 	return e.stamps.save(ctx, m.tx)
 }
 
-// saveRefs brings SyncMeta in line with rows that bypass the outbox. Where there
-// is a source, it has the last word, so the rows are loaded again.
-func (m *merger) saveRefs(ctx context.Context, t *store.Table, records []*target) error {
+// saveRefs brings SyncMeta in line with rows that bypass the outbox.
+func (m *merger) saveRefs(ctx context.Context, t *catalog.Table, records []*target) error {
 	if len(records) == 0 {
 		return nil
 	}
@@ -245,19 +244,5 @@ func (m *merger) saveRefs(ctx context.Context, t *store.Table, records []*target
 	for i, r := range records {
 		ids[i], live[i] = r.id, isLive(r.row)
 	}
-	_, err := m.tx.Exec(ctx, fmt.Sprintf(`
-		WITH saved AS (
-			INSERT INTO %[1]s AS r (id, state)
-			SELECT id, CASE WHEN live THEN 1 ELSE 2 END FROM unnest($2::text[], $3::boolean[]) k (id, live)
-			ON CONFLICT (id) DO UPDATE SET state = excluded.state WHERE r.state <> excluded.state
-		)
-		INSERT INTO freshet.live_counts AS c (entity_id, shard, refs)
-		SELECT $1, pg_backend_pid() %% 64,
-		       cardinality(array_positions($3, true)) - (SELECT count(*) FROM %[1]s WHERE id = ANY ($2) AND state + 0 = 1)
-		ON CONFLICT (entity_id, shard) DO UPDATE SET refs = c.refs + excluded.refs`, t.RefsSQL()), t.ID, ids, live)
-	if err != nil || m.source.Local {
-		return err
-	}
-	_, err = m.tx.Exec(ctx, `SELECT freshet.mark_edited($1, id, NULL, true) FROM unnest($2::text[], $3::boolean[]) k (id, live) WHERE live`, t.ID, ids, live)
-	return err
+	return syncmeta.FollowRows(ctx, m.tx, t, ids, live)
 }

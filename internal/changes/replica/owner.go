@@ -11,7 +11,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/freshet-sync/freshet/internal/changes/replica/record"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -24,13 +26,13 @@ func (m *merger) review(r *target, c *arrival, wins []win, deletion uuid.UUID) {
 	id := c.id
 	if r.replacement != nil {
 		// The temporary record's tombstone is later than a delete made before it arrived.
-		if at := slices.IndexFunc(c.Fields, func(f record.Field) bool { return f.Name == store.DeletedAt }); at >= 0 && later(deletion, c.id) {
+		if at := slices.IndexFunc(c.Fields, func(f record.Field) bool { return f.Name == catalog.DeletedAt }); at >= 0 && later(deletion, c.id) {
 			if value, fits := fromWire(loaders.Timestamp, c.Fields[at].Value); fits && !isNull(value) {
-				wins = append(wins, win{r.column(store.DeletedAt), value})
+				wins = append(wins, win{r.column(catalog.DeletedAt), value})
 			}
 		}
 		wins = slices.DeleteFunc(wins, func(w win) bool {
-			revives := w.Column == store.DeletedAt && isNull(w.value)
+			revives := w.Column == catalog.DeletedAt && isNull(w.value)
 			if revives {
 				r.refuse(w.Field)
 			}
@@ -72,9 +74,9 @@ func (r *target) sort(wins []win, deletion uuid.UUID) (accepted, refused []win, 
 	if write == nil {
 		return nil, wins, ""
 	}
-	deleted := find(wins, store.DeletedAt)
+	deleted := find(wins, catalog.DeletedAt)
 	deletes, revives := !isNull(deleted), deleted != nil && isNull(deleted)
-	pendingDelete := r.row != nil && !isNull(r.row[store.DeletedLocallyAt])
+	pendingDelete := r.row != nil && !isNull(r.row[catalog.DeletedLocallyAt])
 	switch {
 	case isLive(r.row) && deletes && write.Delete != nil:
 		kind = "delete"
@@ -86,11 +88,11 @@ func (r *target) sort(wins []win, deletion uuid.UUID) (accepted, refused []win, 
 	}
 	for _, w := range wins {
 		switch {
-		case w.Column == store.DeletedAt && kind == "delete":
+		case w.Column == catalog.DeletedAt && kind == "delete":
 			// The source's confirmation sets _deleted_at.
-			accepted = append(accepted, win{r.column(store.DeletedLocallyAt), w.value})
-		case w.Column == store.DeletedAt && deletes && pendingDelete:
-		case w.Column == store.DeletedAt && kind == "create",
+			accepted = append(accepted, win{r.column(catalog.DeletedLocallyAt), w.value})
+		case w.Column == catalog.DeletedAt && deletes && pendingDelete:
+		case w.Column == catalog.DeletedAt && kind == "create",
 			placeOf(w.Field) >= len(ownColumns) && (kind == "create" || kind == "update"):
 			accepted = append(accepted, w)
 		case kind != "create" || r.row != nil || !isNull(w.value):
@@ -100,9 +102,9 @@ func (r *target) sort(wins []win, deletion uuid.UUID) (accepted, refused []win, 
 	return accepted, refused, kind
 }
 
-func (r *target) refuse(f *store.Field) {
+func (r *target) refuse(f *catalog.Field) {
 	if r.refused == nil {
-		r.refused = map[*store.Field]bool{}
+		r.refused = map[*catalog.Field]bool{}
 	}
 	r.refused[f] = true
 }
@@ -174,7 +176,7 @@ func (m *merger) answer(ctx context.Context, e *entityMerge) (err error) {
 		}
 		id, row, refused := next(), r.row, r.refused
 		if row == nil {
-			row, refused = store.Values{store.DeletedAt: timestamp(timeOf(id))}, map[*store.Field]bool{r.column(store.DeletedAt): true}
+			row, refused = usertable.Values{catalog.DeletedAt: timestamp(timeOf(id))}, map[*catalog.Field]bool{r.column(catalog.DeletedAt): true}
 		}
 		change := record.Change{ID: id.String(), Author: m.author.String(), Entity: e.table.Entity.Name, RecordID: r.id}
 		for f := range refused {
@@ -184,7 +186,7 @@ func (m *merger) answer(ctx context.Context, e *entityMerge) (err error) {
 		m.out.add(change)
 	}
 	if len(e.reserved) > 0 {
-		_, err = m.tx.Exec(ctx, `DELETE FROM `+e.table.RefsSQL()+` WHERE id = ANY ($1)`, e.reserved)
+		err = syncmeta.Forget(ctx, m.tx, e.table, e.reserved)
 	}
 	return err
 }

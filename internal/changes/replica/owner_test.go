@@ -84,7 +84,7 @@ func TestAFollowerGetsTheMembersOfCollections(t *testing.T) {
 func TestAnUnusableSchemaIsNamedAndMakesNoTable(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, follower, bucket(t))
-	st.Write(t, s.files, "schemas/a.msgpack", packed(t, schema{Entities: []entitySchema{
+	st.Write(t, s.files, "schemas/a.msgpack", packed(t, schemaFile{Entities: []entitySchema{
 		{Name: "t", Table: "t", Key: []string{"id"}, Columns: []columnSchema{{Name: "id", Type: "text); --"}}},
 	}}))
 	s.fails("schemas/a.msgpack", "unknown type")
@@ -192,6 +192,6 @@ func TestTheSchemaFileKeepsItsFormat(t *testing.T) {
 		{"name": "id", "type": "text"}, {"name": "title", "type": "text"}, {"name": "stars", "type": "integer"},
 		{"name": "read_count", "field": "readCount", "type": "integer"}]}]}`, string(text))
 
-	st.Write(t, s.files, "schemas/newer.msgpack", packed(t, schema{Version: 2}))
+	st.Write(t, s.files, "schemas/newer.msgpack", packed(t, schemaFile{Version: 2}))
 	s.fails("schemas/newer.msgpack", "upgrade")
 }

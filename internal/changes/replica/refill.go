@@ -7,7 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 )
 
 // A table that is dropped comes back empty. No source fills a local one, and its
@@ -28,21 +29,24 @@ func (x *exchange) droppedTables(ctx context.Context) (dropped []int32, err erro
 		return nil, nil
 	}
 	if x.follower {
-		_, _ = x.store.Apply(ctx, x.name) // follow reports a failure
+		_, _ = x.schema.Apply(ctx, x.name) // follow reports a failure
 	}
 	known := marks{x.pool, x.name}
 	for _, e := range x.source.Entities {
-		t, err := x.store.TableIn(ctx, x.pool, x.source, e.Name)
-		if errors.Is(err, store.ErrNotApplied) {
+		t, err := x.catalog.TableIn(ctx, x.pool, x.source, e.Name)
+		if errors.Is(err, catalog.ErrNotApplied) {
 			continue
 		} else if err != nil {
 			return nil, err
 		}
+		first, err := syncmeta.NextIDs(ctx, x.pool, t, "", 1)
+		if err != nil {
+			return nil, err
+		}
 		var mark string
-		var hasRefs bool
+		hasRefs := len(first) > 0
 		err = x.pool.QueryRow(ctx, `
-			SELECT coalesce((SELECT value FROM freshet.replica_marks WHERE key = $1 AND source = $2), ''),
-			       (SELECT min(id) FROM `+t.RefsSQL()+`) IS NOT NULL`, tableMark(t.ID), x.name).Scan(&mark, &hasRefs)
+			SELECT coalesce((SELECT value FROM freshet.replica_marks WHERE key = $1 AND source = $2), '')`, tableMark(t.ID), x.name).Scan(&mark)
 		switch {
 		case err != nil:
 		case mark == "" && hasRefs:

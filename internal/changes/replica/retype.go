@@ -8,7 +8,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/freshet-sync/freshet/internal/changes/replica/record"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -21,7 +22,7 @@ func (x *exchange) collectRetyped(ctx context.Context, entities []entitySchema) 
 	if x.source.Local {
 		return nil
 	}
-	var published schema
+	var published schemaFile
 	err := x.pool.QueryRow(ctx, `
 		SELECT schema FROM freshet.replica_schemas WHERE source = $1 AND (schema ->> 'owner')::boolean
 		ORDER BY author = $2 DESC, (schema ->> 'written')::uuid DESC LIMIT 1`, x.name, x.author).Scan(&published)
@@ -39,12 +40,12 @@ func (x *exchange) collectRetyped(ctx context.Context, entities []entitySchema) 
 		if len(columns) == 0 {
 			continue
 		}
-		t, err := x.store.TableIn(ctx, x.pool, x.source, e.Name)
+		t, err := x.catalog.TableIn(ctx, x.pool, x.source, e.Name)
 		if err != nil {
 			return err
 		}
 		// What could not be cast has moved to _rescued.
-		columns = append(columns, columnSchema{Name: store.Rescued, Type: loaders.JSON, place: slices.Index(ownColumns, store.Rescued)})
+		columns = append(columns, columnSchema{Name: catalog.Rescued, Type: loaders.JSON, place: slices.Index(ownColumns, catalog.Rescued)})
 		err = x.eachPage(ctx, t, false, func(tx pgx.Tx, ids []string, out *outgoing) error {
 			return x.reissue(ctx, tx, t, ids, columns, out)
 		})
@@ -68,11 +69,11 @@ func retyped(before, now []columnSchema) []columnSchema {
 
 // reissue publishes columns under new ids. It locks the rows first, so that no
 // write with a lesser id is still to commit.
-func (x *exchange) reissue(ctx context.Context, tx pgx.Tx, t *store.Table, ids []string, columns []columnSchema, out *outgoing) error {
+func (x *exchange) reissue(ctx context.Context, tx pgx.Tx, t *catalog.Table, ids []string, columns []columnSchema, out *outgoing) error {
 	if err := t.Pin(ctx, tx); err != nil {
 		return err
 	}
-	rows, err := t.Rows(ctx, tx, ids, store.WriterLock)
+	rows, err := usertable.Read(ctx, tx, t, ids, usertable.WriterLock)
 	if err != nil {
 		return err
 	}

@@ -11,15 +11,15 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/column"
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
 const schemaVersion = 1
 
-// schema is what a site that defines entities publishes about their tables.
+// schemaFile is what a site that defines entities publishes about their tables.
 // Changes carry no types, so this is what followers make their tables from.
-type schema struct {
+type schemaFile struct {
 	// Version rises only for a change that an older site must not pass over.
 	Version int `json:"v"`
 	// Owner is set by the site that calls the source's API.
@@ -63,7 +63,7 @@ type collectionSchema struct {
 func readCatalog(ctx context.Context, q db.Querier, source string) ([]entitySchema, error) {
 	var entities []entitySchema
 	var e entitySchema
-	var f store.Field
+	var f catalog.Field
 	rows, _ := q.Query(ctx, `
 		WITH e AS MATERIALIZED (
 			SELECT id, name, table_name,
@@ -97,7 +97,7 @@ func (e *entitySchema) replicated() []columnSchema {
 }
 
 // replicatedColumns is entitySchema.replicated for a table.
-func replicatedColumns(t *store.Table) []columnSchema {
+func replicatedColumns(t *catalog.Table) []columnSchema {
 	var columns []columnSchema
 	for i := range t.Columns {
 		if f := &t.Columns[i]; f.KeyPart == 0 {
@@ -108,7 +108,7 @@ func replicatedColumns(t *store.Table) []columnSchema {
 }
 
 // check refuses a schema from storage whose names or types no table can have.
-func (s *schema) check() error {
+func (s *schemaFile) check() error {
 	const mostEntities, mostColumns = 5000, 1597
 	if s.Version > schemaVersion {
 		return fmt.Errorf("it has version %d, and this Freshet reads up to %d; upgrade it", s.Version, schemaVersion)

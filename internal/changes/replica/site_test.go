@@ -18,11 +18,12 @@ import (
 	"github.com/freshet-sync/freshet/internal/changes/replica/record"
 	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/events"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/changelog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
 	st "github.com/freshet-sync/freshet/internal/testing/storagetest"
 	"github.com/freshet-sync/freshet/internal/testing/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testmirror"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -66,10 +67,10 @@ func openSite(t *testing.T, url string, source loaders.Source, where config.Repl
 	pool := openPool(t, url)
 	source.Name = "s"
 	s := &testSite{t: t, url: url, source: config.Source{Source: source, Replicate: &where}}
-	mirror := store.New(pool, []*loaders.Source{Define(s.source)}, &events.Bus{})
-	_, err := mirror.Apply(t.Context(), "s")
+	mirror := testmirror.New(pool, Define(s.source))
+	_, err := mirror.Schema.Apply(t.Context(), "s")
 	require.NoError(t, err)
-	s.Site, err = New(pool, mirror, s.source)
+	s.Site, err = New(pool, mirror.Catalog, mirror.Schema, mirror.Store, s.source)
 	require.NoError(t, err)
 	s.watched = &st.Watched{Storage: s.files}
 	s.files = s.watched
@@ -141,11 +142,11 @@ func requireSame(sql string, first *testSite, others ...*testSite) {
 // load stores records as a page from the source would.
 func (s *testSite) load(entity string, records ...string) {
 	s.t.Helper()
-	table, err := s.store.Table(s.t.Context(), "s", entity)
+	table, err := s.catalog.Table(s.t.Context(), "s", entity)
 	require.NoError(s.t, err)
 	now, err := db.Now(s.t.Context(), s.pool)
 	require.NoError(s.t, err)
-	batch := table.NewBatch(store.ListLoader)
+	batch := store.NewBatch(table, catalog.ListLoader)
 	for _, r := range records {
 		batch.AddRecords([]json.RawMessage{[]byte(r)}, now)
 	}
@@ -190,7 +191,7 @@ func (s *testSite) receive(changes ...record.Change) (batch string) {
 	return layout.Path(layout.Batches, id)
 }
 
-func packed(t *testing.T, s schema) []byte {
+func packed(t *testing.T, s schemaFile) []byte {
 	encoded, err := msgp.AppendIntf(nil, plain(s))
 	require.NoError(t, err)
 	return encoded

@@ -11,11 +11,11 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 )
 
 // ownColumns have the first places among a record's stamps.
-var ownColumns = []string{store.DeletedAt, store.DeletedLocallyAt, store.Rescued}
+var ownColumns = []string{catalog.DeletedAt, catalog.DeletedLocallyAt, catalog.Rescued}
 
 const (
 	deletedPlace = 0
@@ -23,7 +23,7 @@ const (
 )
 
 // placeOf returns the place of a column's stamp.
-func placeOf(f *store.Field) int {
+func placeOf(f *catalog.Field) int {
 	if i := slices.Index(ownColumns, f.Column); i >= 0 {
 		return i
 	}

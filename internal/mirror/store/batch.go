@@ -1,24 +1,20 @@
 package store
 
 import (
-	"cmp"
-	"context"
 	"encoding/json"
 	"errors"
 	"slices"
-	"strings"
 	"time"
-	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
-	"github.com/jackc/pgx/v5"
-	"github.com/tidwall/gjson"
 
 	"github.com/freshet-sync/freshet/internal/jsonscan"
-	"github.com/freshet-sync/freshet/internal/tally"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/convert"
 )
 
 // Batch is a set of answers from one loader, to be written in one transaction.
+// Set its fields before it is converted or written.
 type Batch struct {
 	// InsertOnly leaves the refs that are already stored as they are.
 	InsertOnly bool
@@ -32,71 +28,24 @@ type Batch struct {
 	// ExpectNew is a guess that SyncMeta has none of the refs, which saves looking
 	// for them. A wrong one costs a second attempt.
 	ExpectNew bool
-	// First runs before anything is read or written, with the table as it is then.
-	First func(ctx context.Context, tx pgx.Tx, t *Table) error
-	// Turn runs once the rows are written, before what batches of one entity share is touched.
-	Turn func(ctx context.Context) error
-	// Then runs next. Its error rolls everything back.
-	Then func(ctx context.Context, tx pgx.Tx, result *Result) error
-	// Last adds statements to the last round trip before the commit.
-	Last func(statements *pgx.Batch)
 
-	table   *Table
-	loader  string
-	slots   []int16
-	child   bool
-	salt    uint64
-	items   []*item
-	byID    map[string]*item
-	noID    []rejection
-	arena   []byte
-	members []member // of the record being converted
-	keys    []knownKey
-	drift   *drift
+	table     *catalog.Table
+	loader    string
+	slots     []int16
+	child     bool
+	salt      uint64
+	items     []*item
+	byID      map[string]*item
+	noID      []rejection
+	converter *convert.Converter // nil until something is converted
 }
 
-// Result is what writing a Batch did.
-type Result struct {
-	tally.Counts
-	// Rejected holds, by id, why the database refused a record.
-	Rejected map[string]error
-	// Relisted says that the list had already given one of the refs since
-	// Batch.PassBegan: records have moved between its pages.
-	Relisted bool
-	// NewRefs counts the refs that SyncMeta did not have.
-	NewRefs  int
-	Warnings tally.Notes
-	// Marked holds the entities that have new invalidations to serve.
-	Marked []string
-
-	live int64
-	lags []time.Duration
-}
-
-type answerKind uint8
-
-const (
-	stored    answerKind = iota // a record
-	unchanged                   // the source vouches for what is stored
-	gone                        // the source has no such ref
-	empty                       // the loader has no values for the ref
-)
-
+// item is one answer of a batch.
 type item struct {
-	id        string
-	kind      answerKind
-	record    []byte
+	convert.Record
 	began     time.Time
 	validator string
 	hash      int64
-
-	// The record as columns; see convert.
-	values    [][]byte
-	misfits   map[string]json.RawMessage
-	tombstone bool
-	wide      bool // some values are in misfits only for lack of room
-	repaired  int64
-	problem   error
 }
 
 type rejection struct {
@@ -105,20 +54,20 @@ type rejection struct {
 }
 
 // NewBatch returns an empty batch for ListLoader, GetLoader or a named loader.
-func (t *Table) NewBatch(loader string) *Batch {
-	b := &Batch{table: t, loader: loader, slots: t.slotNumbers(loader), byID: map[string]*item{}}
+func NewBatch(t *catalog.Table, loader string) *Batch {
+	b := &Batch{table: t, loader: loader, slots: t.SlotsOf(loader), byID: map[string]*item{}}
 	// A record that is the same to the byte means the same row only under the
 	// same definition, and as long as no column had to be made anew.
-	b.salt = xxhash.Sum64String(t.Definition + loader + t.since(ownSlot).UTC().String())
+	b.salt = xxhash.Sum64String(t.Definition + loader + t.Since(catalog.OwnSlot).UTC().String())
 	return b
 }
 
 // NewChildBatch returns an empty batch for records that a collection supplied.
-func (t *Table) NewChildBatch() *Batch {
-	b := t.NewBatch(ListLoader)
+func NewChildBatch(t *catalog.Table) *Batch {
+	b := NewBatch(t, catalog.ListLoader)
 	b.child, b.salt = true, ^b.salt
 	if t.Entity.List != nil || t.Entity.Get != nil {
-		b.slots = []int16{ownSlot, getSlot}
+		b.slots = []int16{catalog.OwnSlot, catalog.GetSlot}
 	}
 	return b
 }
@@ -136,14 +85,14 @@ func (b *Batch) AddRecords(records []json.RawMessage, began time.Time) []string 
 	}
 	for i, record := range records {
 		id, err := "", errNoObject
-		if isObject(record) {
+		if jsonscan.IsObject(record) {
 			id, err = b.table.RecordID(record)
 		}
 		if err != nil {
 			b.noID = append(b.noID, rejection{record, err})
 			continue
 		}
-		items[i] = item{id: id, record: record, began: began}
+		items[i] = item{Record: convert.Record{ID: id, JSON: record}, began: began}
 		b.add(&items[i])
 		ids = append(ids, id)
 	}
@@ -152,78 +101,99 @@ func (b *Batch) AddRecords(records []json.RawMessage, began time.Time) []string 
 
 // Add adds the record that the source gave for a ref.
 func (b *Batch) Add(id string, record []byte, validator string, began time.Time) {
-	b.add(&item{id: id, record: record, validator: validator, began: began})
+	b.add(&item{Record: convert.Record{ID: id, JSON: record}, validator: validator, began: began})
 }
 
 // AddUnchanged renews refs for which the source vouches that they are as stored.
 func (b *Batch) AddUnchanged(ids []string, began time.Time) {
 	for _, id := range ids {
-		b.add(&item{id: id, kind: unchanged, began: began})
+		b.add(&item{Record: convert.Record{ID: id, Kind: convert.Unchanged}, began: began})
 	}
 }
 
 // AddGone deletes a ref that the source no longer has. It is for the list and get.
-func (b *Batch) AddGone(id string, began time.Time) { b.add(&item{id: id, kind: gone, began: began}) }
+func (b *Batch) AddGone(id string, began time.Time) {
+	b.add(&item{Record: convert.Record{ID: id, Kind: convert.Gone}, began: began})
+}
 
 // AddEmpty clears a named loader's fields of a ref.
-func (b *Batch) AddEmpty(id string, began time.Time) { b.add(&item{id: id, kind: empty, began: began}) }
+func (b *Batch) AddEmpty(id string, began time.Time) {
+	b.add(&item{Record: convert.Record{ID: id, Kind: convert.Empty}, began: began})
+}
 
 // add keeps the last answer for each id.
 func (b *Batch) add(it *item) {
-	if it.kind == stored && b.own() {
-		it.hash = int64(xxhash.Sum64(it.record) ^ b.salt) //nolint:gosec // only the bits matter
+	if it.Kind == convert.Given && b.own() {
+		it.hash = int64(xxhash.Sum64(it.JSON) ^ b.salt) //nolint:gosec // only the bits matter
 	}
-	if earlier := b.byID[it.id]; earlier != nil {
+	if earlier := b.byID[it.ID]; earlier != nil {
 		*earlier = *it
 		return
 	}
-	b.byID[it.id] = it
+	b.byID[it.ID] = it
 	b.items = append(b.items, it)
 }
 
 // Table returns the snapshot that the batch was last read against.
-func (b *Batch) Table() *Table { return b.table }
+func (b *Batch) Table() *catalog.Table { return b.table }
 
 // Len returns the number of refs in the batch.
 func (b *Batch) Len() int { return len(b.items) }
 
 // own reports whether the batch supplies the entity's own fields.
-func (b *Batch) own() bool { return b.slots[0] == ownSlot }
+func (b *Batch) own() bool { return b.slots[0] == catalog.OwnSlot }
 
-// text views bytes that are never changed as a string, without a copy.
-func text(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) } //nolint:gosec // see above
-
-// bytesOf undoes text. The result has no room to be appended to in place.
-func bytesOf(s string) []byte { return unsafe.Slice(unsafe.StringData(s), len(s)) } //nolint:gosec // see text
-
-func isObject(record []byte) bool {
-	return len(record) > 0 && record[0] == '{' || strings.HasPrefix(strings.TrimLeft(text(record), " \t\r\n"), "{")
+// inferredSlot is the slot of the fields that the batch is the first to show.
+func (b *Batch) inferredSlot() int16 {
+	if b.table.Entity.List != nil && len(b.slots) > 1 {
+		return catalog.GetSlot
+	}
+	return catalog.OwnSlot
 }
 
-// lookup returns the JSON at a dotted path, or at a key that is spelled like
-// the whole path, or "".
-func lookup(record, path string) string {
-	key, below, nested := strings.Cut(path, ".")
-	if nested {
-		if raw := lookup(gjson.Get(record, gjson.Escape(key)).Raw, below); raw != "" {
-			return raw
-		}
+// Convert turns the batch's records into columns ahead of Write, which
+// otherwise converts only those that have changed. It lets a caller that
+// expects changes do this work while the database is busy with another batch.
+func (b *Batch) Convert() { b.convert(b.items) }
+
+func (b *Batch) convert(items []*item) {
+	if b.converter == nil {
+		b.converter = convert.New(b.table, b.slots, b.Rebuild)
 	}
-	if raw := jsonscan.First(record, path); raw != "" { // where most records have their id
-		return raw
+	records := make([]*convert.Record, len(items))
+	for i, it := range items {
+		records[i] = &it.Record
 	}
-	return gjson.Get(record, gjson.Escape(path)).Raw
+	b.converter.Convert(records)
 }
 
-// since returns the time before which a load did not supply all of a slot's fields.
-func (t *Table) since(slot int16) time.Time {
-	since := *cmp.Or(t.Slots[slot].Since, &time.Time{})
-	for _, fields := range [][]Field{t.Fields(), t.collections} {
-		for _, f := range fields {
-			if f.Slot == slot && f.Since != nil && f.Since.After(since) {
-				since = *f.Since
-			}
-		}
+// drifted reports whether the batch needs columns that its table lacks.
+func (b *Batch) drifted() bool { return b.converter != nil && b.converter.Drift.Any() }
+
+// rebase has the batch read against another snapshot of the catalog.
+func (b *Batch) rebase(t *catalog.Table) {
+	b.table, b.converter = t, nil
+	for _, it := range b.items {
+		it.Reset()
 	}
-	return since
+}
+
+func idsOf(items []*item) []string {
+	ids := make([]string, len(items))
+	for i, it := range items {
+		ids[i] = it.ID
+	}
+	return ids
+}
+
+// beganOf returns when each item's request began, or one time if they share it.
+func beganOf(items []*item) []time.Time {
+	if !slices.ContainsFunc(items, func(it *item) bool { return !it.began.Equal(items[0].began) }) {
+		return []time.Time{items[0].began}
+	}
+	times := make([]time.Time, len(items))
+	for i, it := range items {
+		times[i] = it.began
+	}
+	return times
 }

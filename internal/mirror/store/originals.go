@@ -14,8 +14,8 @@ func (w *writer) keepOriginals(ctx context.Context, tx pgx.Tx, work []pending) e
 	}
 	ids, validators, records := make([]string, len(work)), make([]string, len(work)), make([][]byte, len(work))
 	for i, p := range work {
-		if ids[i], validators[i] = p.id, p.validator; !p.deleted() {
-			records[i] = p.record
+		if ids[i], validators[i] = p.ID, p.validator; !p.Deleted() {
+			records[i] = p.JSON
 		}
 	}
 	_, err := tx.Exec(ctx, `
@@ -29,15 +29,3 @@ func (w *writer) keepOriginals(ctx context.Context, tx pgx.Tx, work []pending) e
 		w.table.ID, ids, records, validators)
 	return err
 }
-
-// Lookup returns the JSON that a record holds at a dotted path, or "".
-func Lookup(record []byte, path string) string { return lookup(text(record), path) }
-
-// IsTombstone reports whether a record from the source says that it is deleted.
-func (t *Table) IsTombstone(record []byte) bool { return isTombstone(text(record), t.Entity.Tombstone) }
-
-// Own reports whether the list or get supplies the field, as opposed to a named loader.
-func (f *Field) Own() bool { return f.Slot == ownSlot || f.Slot == getSlot }
-
-// GetOnly reports whether get supplies the field and the list does not.
-func (f *Field) GetOnly() bool { return f.Slot == getSlot }

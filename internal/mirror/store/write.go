@@ -7,13 +7,15 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
-	"github.com/cespare/xxhash/v2"
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/events"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/schema"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/tally"
 )
 
@@ -32,15 +34,42 @@ const (
 	isolating             // find the records that the database refuses, and write the rest
 )
 
-// Write commits a batch: rows, SyncMeta, change log and whatever Then adds, all
-// or nothing. It adds the columns that the batch needs. A record that the
-// database refuses is left stale and reported in the result.
+// Result is what writing a Batch did.
+type Result struct {
+	tally.Counts
+	// Rejected holds, by id, why the database refused a record.
+	Rejected map[string]error
+	// Relisted says that the list had already given one of the refs since
+	// Batch.PassBegan: records have moved between its pages.
+	Relisted bool
+	// NewRefs counts the refs that SyncMeta did not have.
+	NewRefs  int
+	Warnings tally.Notes
+	// Marked holds the entities that have new invalidations to serve.
+	Marked []string
+
+	live int64
+	lags []time.Duration
+}
+
+// Write commits a batch: rows, SyncMeta and change log, all or nothing. It adds
+// the columns that the batch needs. A record that the database refuses is left
+// stale and reported in the result.
 func (s *Store) Write(ctx context.Context, b *Batch) (*Result, error) {
+	return s.WriteWith(ctx, b, func(w *Writing) error {
+		_, err := w.Apply(ctx)
+		return err
+	})
+}
+
+// WriteWith is Write for a caller that has more to commit with the batch. body
+// calls Apply once and returns its error; it runs again for each attempt.
+func (s *Store) WriteWith(ctx context.Context, b *Batch, body func(*Writing) error) (*Result, error) {
 	const attempts = 12
 	var warnings tally.Notes
 	level := trusting
 	for attempt := 1; ; attempt++ {
-		result, err := s.attempt(ctx, b, level, warnings)
+		result, err := s.attempt(ctx, b, level, warnings, body)
 		if err == nil {
 			s.publish(b.table, result)
 			return result, nil
@@ -49,20 +78,20 @@ func (s *Store) Write(ctx context.Context, b *Batch) (*Result, error) {
 			return nil, err
 		}
 		t := b.table
-		index := slices.IndexFunc(t.Fields(), func(f Field) bool { return violated(err) == t.indexName(f) })
+		index := slices.IndexFunc(t.Fields(), func(f catalog.Field) bool { return db.Violated(err) == schema.IndexName(t, f) })
 		switch {
 		case errors.Is(err, errDrift):
 			var more []string
-			t, more, err = s.evolve(ctx, t, b.drift, b.inferredSlot())
+			t, more, err = s.schema.Evolve(ctx, t, b.converter.Drift, b.inferredSlot())
 			warnings = warnings.With(more...)
-		case errors.Is(err, ErrCatalogChanged):
-			t, err = s.TableIn(ctx, s.pool, t.Source, t.Entity.Name)
+		case errors.Is(err, catalog.ErrChanged):
+			t, err = s.catalog.TableIn(ctx, s.pool, t.Source, t.Entity.Name)
 		case index >= 0:
-			warnings = warnings.With(duplicatesWarning(t, t.Columns[index]))
-			err = s.relaxIndex(ctx, t, t.Columns[index])
-		case t.lostRace(err) && b.ExpectNew:
+			warnings = warnings.With(schema.DuplicatesWarning(t, t.Columns[index]))
+			err = s.schema.RelaxIndex(ctx, t, t.Columns[index])
+		case syncmeta.LostRace(t, err) && b.ExpectNew:
 			b.ExpectNew, err = false, nil
-		case t.lostRace(err) || refused(err) && level < isolating:
+		case syncmeta.LostRace(t, err) || refused(err) && level < isolating:
 			level, err = min(level+1, isolating), nil
 		}
 		if err != nil {
@@ -75,53 +104,57 @@ func (s *Store) Write(ctx context.Context, b *Batch) (*Result, error) {
 	}
 }
 
-func (s *Store) attempt(ctx context.Context, b *Batch, level care, warnings tally.Notes) (*Result, error) {
-	if b.drift != nil && b.drift.any() {
+// Writing is one attempt to write a batch, in its transaction.
+type Writing struct {
+	pgx.Tx
+	// Closing holds the statements of the last round trip before the commit. What
+	// all batches of an entity share is touched only there.
+	Closing *pgx.Batch
+
+	writer *writer
+	result *Result
+}
+
+// Apply writes the batch's rows, SyncMeta and change log.
+func (w *Writing) Apply(ctx context.Context) (*Result, error) {
+	items, err := w.writer.admit(ctx, w.Tx, w.result)
+	if err != nil {
+		return nil, err
+	}
+	if w.writer.level == isolating {
+		err = w.writer.isolate(ctx, w.Tx, items, w.result)
+	} else {
+		err = w.writer.write(ctx, w.Tx, items, w.result)
+	}
+	if err != nil {
+		return nil, err
+	}
+	w.writer.noteProblems(w.Closing, w.result)
+	if w.result.live != 0 {
+		syncmeta.QueueLiveCount(w.Closing, w.writer.table, w.result.live)
+	}
+	return w.result, nil
+}
+
+func (s *Store) attempt(ctx context.Context, b *Batch, level care, warnings tally.Notes, body func(*Writing) error) (*Result, error) {
+	if b.drifted() {
 		return nil, errDrift
 	}
-	var result *Result
+	var w *Writing
 	err := s.Tx(ctx, func(tx pgx.Tx) error {
-		result = &Result{Warnings: warnings}
-		w := &writer{store: s, Batch: b, level: level}
-		if err := w.pin(ctx, tx); err != nil {
+		w = &Writing{Tx: tx, Closing: &pgx.Batch{}, writer: &writer{store: s, Batch: b, level: level}, result: &Result{Warnings: warnings}}
+		if err := w.writer.pin(ctx, tx); err != nil {
 			return err
 		}
-		if b.First != nil {
-			if err := b.First(ctx, tx, b.table); err != nil {
-				return err
-			}
-		}
-		items, err := w.admit(ctx, tx, result)
-		if err != nil {
+		if err := body(w); err != nil || w.Closing.Len() == 0 {
 			return err
 		}
-		if level == isolating {
-			err = w.isolate(ctx, tx, items, result)
-		} else {
-			err = w.write(ctx, tx, items, result)
-		}
-		if err == nil && b.Turn != nil {
-			err = b.Turn(ctx)
-		}
-		if err == nil {
-			err = w.noteProblems(ctx, tx, result)
-		}
-		if err == nil && b.Then != nil {
-			err = b.Then(ctx, tx, result)
-		}
-		if err != nil {
-			return err
-		}
-		last := &pgx.Batch{}
-		if result.live != 0 {
-			b.table.queueLiveCount(last, result.live)
-		}
-		if b.Last != nil {
-			b.Last(last)
-		}
-		return sendAny(ctx, tx, last)
+		return tx.SendBatch(ctx, w.Closing).Close()
 	})
-	return result, err
+	if err != nil {
+		return nil, err
+	}
+	return w.result, nil
 }
 
 // isolate writes the items under a savepoint, and halves them when the database refuses one.
@@ -132,10 +165,10 @@ func (w *writer) isolate(ctx context.Context, tx pgx.Tx, items []*item, result *
 	case err == nil:
 		result.merge(part)
 		return nil
-	case !refused(err) || w.table.lostRace(err) || strings.HasPrefix(violated(err), fmt.Sprintf("freshet_%d_", w.table.ID)):
+	case !refused(err) || syncmeta.LostRace(w.table, err) || strings.HasPrefix(db.Violated(err), fmt.Sprintf("freshet_%d_", w.table.ID)):
 		return err
 	case len(items) == 1:
-		result.merge(&Result{Counts: tally.Counts{Failed: 1}, Rejected: map[string]error{items[0].id: err}})
+		result.merge(&Result{Counts: tally.Counts{Failed: 1}, Rejected: map[string]error{items[0].ID: err}})
 		return nil
 	}
 	half := len(items) / 2
@@ -157,42 +190,15 @@ func (r *Result) merge(part *Result) {
 }
 
 // noteProblems records the batch's records that could not be stored.
-func (w *writer) noteProblems(ctx context.Context, tx pgx.Tx, result *Result) error {
-	const shownBytes, keptPerEntity = 2000, 1000
-	t, batch := w.table, &pgx.Batch{}
-	for _, r := range w.noID[:min(len(w.noID), keptPerEntity)] {
-		batch.Queue(`
-			INSERT INTO freshet.set_aside
-			SELECT $1, $2, $3, $4, clock_timestamp()
-			WHERE (SELECT count(*) FROM freshet.set_aside WHERE entity_id = $1 AND hash <> $2) < $5
-			ON CONFLICT (entity_id, hash) DO UPDATE SET seen_at = excluded.seen_at`,
-			t.ID, int64(xxhash.Sum64(r.record)), db.Text(text(r.record[:min(len(r.record), shownBytes)])), db.Text(r.reason.Error()), keptPerEntity) //nolint:gosec // only the bits matter
+func (w *writer) noteProblems(statements *pgx.Batch, result *Result) {
+	for _, r := range w.noID[:min(len(w.noID), syncmeta.KeptSetAside)] {
+		syncmeta.QueueSetAside(statements, w.table, r.record, r.reason)
 	}
 	result.SetAside += int64(len(w.noID))
 	result.Failed += int64(len(w.noID))
 	for id, reason := range result.Rejected {
-		if w.own() {
-			// Without a mark, the end of the list's pass would have it count as fresh.
-			batch.Queue(`
-				INSERT INTO freshet.marks (entity_id, slot, id) VALUES ($1, 0, $2)
-				ON CONFLICT (entity_id, slot, id) DO UPDATE SET at = excluded.at`, t.ID, id)
-		}
-		t.queueFailure(batch, w.loader, id, reason, 1, maxBackoff)
+		syncmeta.QueueRefusal(statements, w.table, w.loader, id, reason)
 	}
-	return sendAny(ctx, tx, batch)
-}
-
-func sendAny(ctx context.Context, tx pgx.Tx, batch *pgx.Batch) error {
-	if batch.Len() == 0 {
-		return nil
-	}
-	return tx.SendBatch(ctx, batch).Close()
-}
-
-func (t *Table) queueLiveCount(batch *pgx.Batch, change int64) {
-	batch.Queue(`
-		INSERT INTO freshet.live_counts AS c VALUES ($1, pg_backend_pid() % 64, $2)
-		ON CONFLICT (entity_id, shard) DO UPDATE SET refs = c.refs + $2`, t.ID, change)
 }
 
 // Problems describes the records of b that could not be stored.
@@ -207,19 +213,11 @@ func (b *Batch) Problems(result *Result) tally.Notes {
 	return notes
 }
 
-func (s *Store) publish(t *Table, result *Result) {
+func (s *Store) publish(t *catalog.Table, result *Result) {
 	s.events.Publish(events.Counted{Source: t.Source.Name, Entity: t.Entity.Name, Counts: result.Counts})
 	for _, lag := range result.lags {
 		s.events.Publish(events.MarkServed{Source: t.Source.Name, Entity: t.Entity.Name, Lag: lag})
 	}
-}
-
-// inferredSlot is the slot of the fields that the batch is the first to show.
-func (b *Batch) inferredSlot() int16 {
-	if b.table.Entity.List != nil && len(b.slots) > 1 {
-		return getSlot
-	}
-	return ownSlot
 }
 
 // recordError is a record that cannot be turned into a row.
@@ -234,14 +232,3 @@ func refused(err error) bool {
 	// Data exception, integrity violation, program limit, and a user's trigger raising.
 	return code != "" && slices.Contains([]string{"22", "23", "54", "P0"}, code[:2])
 }
-
-// violated returns the name of the unique index that err is about, or "".
-func violated(err error) string {
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "23505" {
-		return pgErr.ConstraintName
-	}
-	return ""
-}
-
-// lostRace reports whether another transaction inserted one of the same refs first.
-func (t *Table) lostRace(err error) bool { return violated(err) == fmt.Sprintf("refs_%d_pkey", t.ID) }

@@ -5,7 +5,7 @@ import (
 	"strconv"
 
 	"github.com/freshet-sync/freshet/internal/changes/outbox"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -51,8 +51,8 @@ func (s *Server) retryOperation(w http.ResponseWriter, r *http.Request) error {
 
 func (s *Server) resolveOperation(w http.ResponseWriter, r *http.Request) error {
 	var body struct {
-		Choice loaders.Choice `json:"choice"`
-		Values store.Values   `json:"values"`
+		Choice loaders.Choice   `json:"choice"`
+		Values usertable.Values `json:"values"`
 	}
 	if err := decodeBody(r, &body); err != nil {
 		return err
@@ -60,7 +60,7 @@ func (s *Server) resolveOperation(w http.ResponseWriter, r *http.Request) error 
 	return s.resolve(w, r, body.Choice, body.Values)
 }
 
-func (s *Server) resolve(w http.ResponseWriter, r *http.Request, choice loaders.Choice, values store.Values) error {
+func (s *Server) resolve(w http.ResponseWriter, r *http.Request, choice loaders.Choice, values usertable.Values) error {
 	updates, err := s.engine.Outbox.Resolve(r.Context(), r.PathValue("id"), choice, values)
 	if err != nil {
 		return outboxFailure(err)

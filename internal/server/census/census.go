@@ -59,7 +59,7 @@ type tracked struct {
 // New returns a census whose counts stop when life ends.
 func New(life context.Context, e *engine.Engine) *Census {
 	c := &Census{life: life, count: counter{e}.count, sources: map[string]*tracked{}}
-	for _, name := range e.Store.SourceNames() {
+	for _, name := range e.Catalog.SourceNames() {
 		c.sources[name] = &tracked{}
 	}
 	return c

@@ -11,7 +11,9 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 )
 
 // shownBytes is how much of a value the page gets.
@@ -19,9 +21,9 @@ const shownBytes = 4000
 
 // Record is one record's fields with their ages.
 type Record struct {
-	ID       string          `json:"id"`
-	Fields   []field         `json:"fields"`
-	Failures []store.Failure `json:"failures"`
+	ID       string             `json:"id"`
+	Fields   []field            `json:"fields"`
+	Failures []syncmeta.Failure `json:"failures"`
 }
 
 type field struct {
@@ -36,8 +38,8 @@ type field struct {
 // A ref that has never loaded has fields without values.
 func (d Dashboard) Record(ctx context.Context, source, entity, id string) (*Record, error) {
 	pool := d.Engine.Pool
-	t, err := d.Engine.Store.Table(ctx, source, entity)
-	if errors.Is(err, store.ErrNotApplied) {
+	t, err := d.Engine.Catalog.Table(ctx, source, entity)
+	if errors.Is(err, catalog.ErrNotApplied) {
 		return nil, &engine.InputError{Problem: err.Error()}
 	} else if err != nil {
 		return nil, err
@@ -50,11 +52,11 @@ func (d Dashboard) Record(ctx context.Context, source, entity, id string) (*Reco
 	if err != nil {
 		return nil, err
 	}
-	states, err := t.States(ctx, pool, []string{id})
+	states, err := syncmeta.States(ctx, pool, t, []string{id})
 	if err != nil {
 		return nil, err
 	}
-	rows, err := t.Rows(ctx, pool, []string{id}, store.NoLock)
+	rows, err := usertable.Read(ctx, pool, t, []string{id}, usertable.NoLock)
 	if err != nil {
 		return nil, err
 	}
@@ -62,12 +64,12 @@ func (d Dashboard) Record(ctx context.Context, source, entity, id string) (*Reco
 		return nil, &engine.UnknownError{Kind: "record", Name: id}
 	}
 	record := &Record{ID: id, Fields: fieldsOf(t, rows[id], states[id])}
-	record.Failures, _, err = t.Failures(ctx, pool, id, len(t.Slots))
+	record.Failures, _, err = syncmeta.Failures(ctx, pool, t, id, len(t.Slots))
 	return record, err
 }
 
 // anyID reads the table, since a local source has no SyncMeta.
-func (d Dashboard) anyID(ctx context.Context, t *store.Table) (id string, err error) {
+func (d Dashboard) anyID(ctx context.Context, t *catalog.Table) (id string, err error) {
 	err = d.Engine.Pool.QueryRow(ctx, `SELECT `+t.IDSQL("r")+` FROM `+t.SQL()+` r WHERE _deleted_at IS NULL LIMIT 1`).Scan(&id)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return "", &engine.InputError{Problem: t.String() + " has no records yet"}
@@ -77,7 +79,7 @@ func (d Dashboard) anyID(ctx context.Context, t *store.Table) (id string, err er
 
 // fieldsOf lists the fields, then the collections, then Freshet's own columns
 // as far as they are set.
-func fieldsOf(t *store.Table, values store.Values, states map[string]store.FieldState) []field {
+func fieldsOf(t *catalog.Table, values usertable.Values, states map[string]syncmeta.FieldState) []field {
 	var names []string
 	for _, f := range t.Fields() {
 		names = append(names, f.Column)
@@ -87,7 +89,7 @@ func fieldsOf(t *store.Table, values store.Values, states map[string]store.Field
 			names = append(names, name)
 		}
 	}
-	for _, name := range []string{store.DeletedAt, store.DeletedLocallyAt, store.Rescued} {
+	for _, name := range []string{catalog.DeletedAt, catalog.DeletedLocallyAt, catalog.Rescued} {
 		if value := string(values[name]); value != "" && value != "null" {
 			names = append(names, name)
 		}
@@ -101,15 +103,15 @@ func fieldsOf(t *store.Table, values store.Values, states map[string]store.Field
 		if state, ok := states[name]; ok {
 			f.Loader, f.State, f.SyncedAt = t.Slots[state.Slot].Name, stateName(state), state.SyncedAt
 		}
-		if f.Loader == store.ListLoader && t.Entity.List == nil {
-			f.Loader = store.GetLoader
+		if f.Loader == catalog.ListLoader && t.Entity.List == nil {
+			f.Loader = catalog.GetLoader
 		}
 		fields[i] = f
 	}
 	return fields
 }
 
-func stateName(s store.FieldState) string {
+func stateName(s syncmeta.FieldState) string {
 	switch {
 	case s.SyncedAt.IsZero():
 		return "never synced"

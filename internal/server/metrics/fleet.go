@@ -9,7 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/freshet-sync/freshet/internal/engine"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/server/census"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 )
@@ -122,7 +122,7 @@ func freshnessGauges(_ context.Context, s scrape) (err error) {
 	return err
 }
 
-func pastTTL(l store.LoaderSummary, now time.Time) time.Duration {
+func pastTTL(l syncmeta.LoaderSummary, now time.Time) time.Duration {
 	if l.Static || l.Oldest.IsZero() {
 		return 0
 	}
@@ -130,21 +130,23 @@ func pastTTL(l store.LoaderSummary, now time.Time) time.Duration {
 }
 
 func ledgerGauges(ctx context.Context, s scrape) error {
+	markAges, err := syncmeta.OldestMarks(ctx, s.Pool)
+	if err != nil {
+		return err
+	}
 	rows, _ := s.Pool.Query(ctx, `
 		SELECT s.name,
 		       (SELECT count(*) FROM freshet.tasks WHERE source = s.name),
-		       (SELECT coalesce(extract(epoch FROM clock_timestamp() - min(first_at)), 0)
-		        FROM freshet.entities e JOIN freshet.marks m ON m.entity_id = e.id WHERE e.source = s.name),
 		       (SELECT extract(epoch FROM ended_at) FROM freshet.runs
 		        WHERE source = s.name AND status = 'complete' AND request ->> 'kind' = 'sync' AND request ->> 'entity' IS NULL
 		        ORDER BY created_at DESC LIMIT 1)
-		FROM unnest($1::text[]) s (name)`, s.Store.SourceNames())
+		FROM unnest($1::text[]) s (name)`, s.Catalog.SourceNames())
 	var source string
-	var owed, markAge float64
+	var owed float64
 	var completed *float64
-	_, err := pgx.ForEachRow(rows, []any{&source, &owed, &markAge, &completed}, func() error {
+	_, err = pgx.ForEachRow(rows, []any{&source, &owed, &completed}, func() error {
 		s.set(tasksOwed, owed, source)
-		s.set(oldestMark, markAge, source)
+		s.set(oldestMark, markAges[source].Seconds(), source)
 		if completed != nil {
 			s.set(lastComplete, *completed, source)
 		}

@@ -22,7 +22,7 @@ import (
 func Handler(e *engine.Engine, counts *census.Census) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	e.Events.Subscribe(newProcess(registry, e.Store.SourceNames()).observe)
+	e.Events.Subscribe(newProcess(registry, e.Catalog.SourceNames()).observe)
 	e.Events.Subscribe(countPushes(registry))
 	if counts != nil {
 		registry.MustRegister(fleet{e, counts})

@@ -14,8 +14,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/freshet-sync/freshet/internal/events"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
 	"github.com/freshet-sync/freshet/internal/work/ratelimit"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -35,10 +36,15 @@ var ErrStopped = errors.New("stopped before the request was made")
 
 // Caller is safe for concurrent use.
 type Caller struct {
-	Limiter *ratelimit.Limiter
-	Store   *store.Store
-	Events  *events.Bus
-	Log     *slog.Logger
+	limiter *ratelimit.Limiter
+	pool    *pgxpool.Pool
+	events  *events.Bus
+	log     *slog.Logger
+}
+
+// New returns a caller that keeps its sessions' shared values in the pool's database.
+func New(limiter *ratelimit.Limiter, pool *pgxpool.Pool, bus *events.Bus, log *slog.Logger) *Caller {
+	return &Caller{limiter: limiter, pool: pool, events: bus, log: log}
 }
 
 // Call describes one call of a loader.
@@ -92,7 +98,7 @@ func (c *Caller) Do(ctx context.Context, call Call, fn func(context.Context) err
 func (c *Caller) guard(ctx context.Context, fn func(context.Context) error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			c.Log.Error("a loader panicked", "panic", cause, "stack", string(debug.Stack()))
+			c.log.Error("a loader panicked", "panic", cause, "stack", string(debug.Stack()))
 			err = loaders.Permanent(fmt.Errorf("the loader panicked: %v", cause))
 		}
 	}()
@@ -101,7 +107,7 @@ func (c *Caller) guard(ctx context.Context, fn func(context.Context) error) (err
 
 func (c *Caller) acquire(ctx context.Context, call Call, maxWait time.Duration, again bool) (func(), error) {
 	start := time.Now()
-	release, err := c.Limiter.Acquire(ctx, ratelimit.Request{
+	release, err := c.limiter.Acquire(ctx, ratelimit.Request{
 		Source: call.Source.Name, Rate: call.Source.RateLimit, MaxConcurrency: call.Source.MaxConcurrency,
 		Urgent: call.Urgent, MaxWait: maxWait, Again: again,
 	})
@@ -111,7 +117,7 @@ func (c *Caller) acquire(ctx context.Context, call Call, maxWait time.Duration, 
 		waited = time.Until(limited.Until)
 	}
 	if putOff || waited >= noticeableWait && (call.Source.RateLimit.Requests > 0 || call.Source.MaxConcurrency > 0) {
-		c.Events.Publish(events.RateWait{Source: call.Source.Name, Duration: waited})
+		c.events.Publish(events.RateWait{Source: call.Source.Name, Duration: waited})
 	}
 	return release, err
 }
@@ -149,19 +155,19 @@ func (s *session) Observe(status int) {
 	s.observed++
 	took := time.Since(s.began)
 	s.mu.Unlock()
-	s.caller.Events.Publish(events.Request{
+	s.caller.events.Publish(events.Request{
 		Source: s.call.Source.Name, Entity: s.call.Entity, Loader: s.call.Loader, Status: status, Duration: took,
 	})
 }
 
 func (s *session) Pause(ctx context.Context, until time.Time) {
-	if err := s.caller.Limiter.Pause(ctx, s.call.Source.Name, until); err != nil {
-		s.caller.Log.Warn("could not tell the other workers to pause", "source", s.call.Source.Name, "error", err)
+	if err := s.caller.limiter.Pause(ctx, s.call.Source.Name, until); err != nil {
+		s.caller.log.Warn("could not tell the other workers to pause", "source", s.call.Source.Name, "error", err)
 	}
 }
 
 func (s *session) Shared(ctx context.Context, key string, update func([]byte) ([]byte, error)) ([]byte, error) {
-	return s.caller.Store.Shared(ctx, s.call.Source.Name, key, update)
+	return s.caller.shared(ctx, s.call.Source.Name, key, update)
 }
 
 func (s *session) Warn(message string) {

@@ -3,7 +3,7 @@ package ledger
 import (
 	"time"
 
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -27,11 +27,11 @@ type Pass struct {
 
 // Terms are the same for every page of a pass.
 type Terms struct {
-	Began      time.Time     `json:"began"`
-	Mode       loaders.Mode  `json:"mode,omitempty"`
-	Since      *store.Cursor `json:"since,omitempty"`
-	AfterID    string        `json:"after_id,omitempty"`
-	InsertOnly bool          `json:"insert_only,omitempty"`
+	Began      time.Time        `json:"began"`
+	Mode       loaders.Mode     `json:"mode,omitempty"`
+	Since      *syncmeta.Cursor `json:"since,omitempty"`
+	AfterID    string           `json:"after_id,omitempty"`
+	InsertOnly bool             `json:"insert_only,omitempty"`
 }
 
 // Seen is what the pages of a pass have shown.
@@ -40,9 +40,9 @@ type Seen struct {
 	Records int64 `json:"records,omitempty"`
 	Total   int64 `json:"total,omitempty"`
 	// Identified says that some record had an id.
-	Identified bool          `json:"identified,omitempty"`
-	MaxID      *int64        `json:"max_id,omitempty"`
-	Newest     *store.Cursor `json:"newest,omitempty"`
+	Identified bool             `json:"identified,omitempty"`
+	MaxID      *int64           `json:"max_id,omitempty"`
+	Newest     *syncmeta.Cursor `json:"newest,omitempty"`
 	// SourceTime is the source's clock at the first page.
 	SourceTime time.Time `json:"source_time,omitzero"`
 	Partial    bool      `json:"partial,omitempty"`

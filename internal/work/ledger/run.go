@@ -14,7 +14,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/tally"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -125,8 +126,8 @@ type Step struct {
 	Report
 
 	// Need selects the refs of a step that loads by ref; Pass is a list's state.
-	Need store.Need `json:"need,omitzero"`
-	Pass *Pass      `json:"pass,omitempty"`
+	Need syncmeta.Need `json:"need,omitzero"`
+	Pass *Pass         `json:"pass,omitempty"`
 	// After is the last id that has been put into a task. Exhausted says that no more follow.
 	After     string `json:"after,omitempty"`
 	Exhausted bool   `json:"exhausted,omitempty"`
@@ -173,7 +174,7 @@ func scanRun(row pgx.CollectableRow) (*Run, error) {
 // GetRun returns a run with its steps. With lock, nothing else can change the
 // run or end one of its tasks until the transaction ends.
 func GetRun(ctx context.Context, q db.Querier, id string, lock bool) (*Run, error) {
-	unknown := &store.UnknownError{Kind: "run", Name: id}
+	unknown := &mistake.UnknownError{Kind: "run", Name: id}
 	parsed, err := uuid.Parse(id)
 	if err != nil {
 		return nil, unknown

@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 )
 
 // ErrSuperseded says that a task was cancelled or given to another attempt, so
@@ -44,10 +44,10 @@ type Work struct {
 	// IDs and Need are those of a ref task. With Absent set, the refs are those
 	// that a scan which began at Need.Before has missed; with Confirm, each of
 	// them is deleted only if get agrees.
-	IDs     []string   `json:"ids,omitempty"`
-	Need    store.Need `json:"need,omitzero"`
-	Absent  bool       `json:"absent,omitempty"`
-	Confirm bool       `json:"confirm,omitempty"`
+	IDs     []string      `json:"ids,omitempty"`
+	Need    syncmeta.Need `json:"need,omitzero"`
+	Absent  bool          `json:"absent,omitempty"`
+	Confirm bool          `json:"confirm,omitempty"`
 	// Page is a page task's checkpoint.
 	Page *Checkpoint `json:"page,omitempty"`
 

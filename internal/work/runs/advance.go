@@ -7,7 +7,8 @@ import (
 	"slices"
 
 	"github.com/freshet-sync/freshet/internal/events"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/tasks"
 )
@@ -22,8 +23,8 @@ func (m *move) advance(ctx context.Context) (err error) {
 	if run.Status == ledger.Running && !run.Pulling {
 		if m.source == nil {
 			m.undefined(run.Source, func(problem string) { run.Errors, run.Pulling = run.Errors.With(problem), true })
-		} else if m.BeforePull != nil && run.Request.Kind == ledger.Sync {
-			m.waiting, err = m.BeforePull(ctx, m.tx, m.source, run)
+		} else if run.Request.Kind == ledger.Sync {
+			m.waiting, err = m.beforePull(ctx, m.tx, m.source, run)
 		}
 		run.Pulling = run.Pulling || m.waiting == ""
 	}
@@ -135,12 +136,12 @@ func (m *move) end(status string) {
 }
 
 // table returns the step's table, or nil if this process does not define its loader.
-func (m *move) table(ctx context.Context, step *ledger.Step) (*store.Table, error) {
+func (m *move) table(ctx context.Context, step *ledger.Step) (*catalog.Table, error) {
 	if m.source == nil || m.source.Entity(step.Entity) == nil {
 		return nil, nil
 	}
-	t, err := m.Store.TableIn(ctx, m.tx, m.source, step.Entity)
-	if errors.Is(err, store.ErrNotApplied) || err == nil && !t.Defines(step.Loader) {
+	t, err := m.catalog.TableIn(ctx, m.tx, m.source, step.Entity)
+	if errors.Is(err, catalog.ErrNotApplied) || err == nil && !t.Defines(step.Loader) {
 		return nil, nil
 	}
 	return t, err
@@ -184,7 +185,7 @@ func (m *move) advanceStep(ctx context.Context, i int, step *ledger.Step) error 
 		return m.add(ctx, i, tasks.TypeRefs, ledger.Work{IDs: []string{step.ID}, Need: step.Need})
 	}
 	err = m.expand(ctx, i, step, t, ledger.Work{Need: step.Need}, func(limit int) ([]string, error) {
-		return t.StalePage(ctx, m.tx, step.Need, step.Total, step.After, limit)
+		return syncmeta.StalePage(ctx, m.tx, t, step.Need, step.Total, step.After, limit)
 	})
 	if err == nil && step.Exhausted && m.open[i] == 0 {
 		if step.Aborted {
@@ -195,8 +196,8 @@ func (m *move) advanceStep(ctx context.Context, i int, step *ledger.Step) error 
 	return err
 }
 
-func (m *move) beginStep(ctx context.Context, i int, step *ledger.Step, t *store.Table) error {
-	if step.Loader == store.ListLoader {
+func (m *move) beginStep(ctx context.Context, i int, step *ledger.Step, t *catalog.Table) error {
+	if step.Loader == catalog.ListLoader {
 		if busy, err := ledger.Paging(ctx, m.tx, m.run, step.Entity); busy || err != nil {
 			m.waiting = "another run is paging through " + t.String()
 			return err
@@ -211,7 +212,7 @@ func (m *move) beginStep(ctx context.Context, i int, step *ledger.Step, t *store
 	switch {
 	case a.pass != nil:
 		return m.beginPass(ctx, i, step, t, a)
-	case step.Loader == store.ListLoader || a.stale == 0:
+	case step.Loader == catalog.ListLoader || a.stale == 0:
 		m.endStep(step)
 	default:
 		step.Need, step.Total = a.need, a.stale

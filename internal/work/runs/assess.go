@@ -8,7 +8,9 @@ import (
 	"time"
 
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -18,45 +20,45 @@ type assessment struct {
 	live, stale int64
 	// requests is an estimate. skipped and saved are what freshness spares the step.
 	requests, skipped, saved int64
-	need                     store.Need
+	need                     syncmeta.Need
 	pass                     *ledger.Pass // nil if the list is not to be paged
-	list                     store.ListState
+	list                     syncmeta.ListState
 }
 
 // assessor decides about one step. It only reads.
 type assessor struct {
 	q      db.Querier
-	t      *store.Table
+	t      *catalog.Table
 	run    *ledger.Run
 	step   *ledger.Step
 	now    time.Time
-	cutoff store.Cutoff
+	cutoff syncmeta.Cutoff
 	assessment
 }
 
-func assess(ctx context.Context, q db.Querier, t *store.Table, run *ledger.Run, step *ledger.Step, now time.Time) (assessment, error) {
+func assess(ctx context.Context, q db.Querier, t *catalog.Table, run *ledger.Run, step *ledger.Step, now time.Time) (assessment, error) {
 	a := &assessor{q: q, t: t, run: run, step: step, now: now}
 	req := run.Request
 	// What this run has loaded is fresh for it, however short the TTL.
-	if a.cutoff = t.Cutoff(step.Loader, step.Fields, now, req.Mode == loaders.ModeFull); a.cutoff.Expired.After(*run.StartedAt) {
+	if a.cutoff = syncmeta.CutoffOf(t, step.Loader, step.Fields, now, req.Mode == loaders.ModeFull); a.cutoff.Expired.After(*run.StartedAt) {
 		a.cutoff.Expired = *run.StartedAt
 	}
-	a.need = store.Need{
+	a.need = syncmeta.Need{
 		Loader: step.Loader, NotFailedSince: *run.StartedAt, Backoff: req.Scheduled || req.Kind == ledger.Refresh,
 		Unsynced: step.Only != ledger.OnlyMarked,
 		Marked:   step.Only != ledger.OnlyNeverSynced && req.Mode != loaders.ModeInitial,
 	}
 	var err error
-	if a.live, err = t.LiveCount(ctx, q); err != nil {
+	if a.live, err = syncmeta.LiveCount(ctx, q, t); err != nil {
 		return a.assessment, err
 	}
-	listed := t.Entity.List != nil && (step.Loader == store.ListLoader || step.Loader == store.GetLoader)
+	listed := t.Entity.List != nil && (step.Loader == catalog.ListLoader || step.Loader == catalog.GetLoader)
 	if listed {
-		if a.list, err = t.List(ctx, q); err != nil {
+		if a.list, err = syncmeta.List(ctx, q, t); err != nil {
 			return a.assessment, err
 		}
 	}
-	if step.Loader == store.ListLoader {
+	if step.Loader == catalog.ListLoader {
 		err = a.assessList(ctx)
 	} else {
 		err = a.assessRefs(ctx, listed)
@@ -91,7 +93,7 @@ func (a *assessor) assessRefs(ctx context.Context, listed bool) (err error) {
 			a.need.Before = time.Time{}
 		}
 	}
-	if a.stale, err = a.t.CountStale(ctx, a.q, a.need); err != nil {
+	if a.stale, err = syncmeta.CountStale(ctx, a.q, a.t, a.need); err != nil {
 		return err
 	}
 	a.requests = a.calls(a.stale, a.step.Loader)
@@ -115,7 +117,7 @@ func (a *assessor) assessList(ctx context.Context) error {
 		return err
 	}
 	cheaper := func(refs, pages int64) bool {
-		return refs > 0 && (e.Get == nil || a.list.Pages > 0 && a.calls(refs, store.GetLoader) > pages)
+		return refs > 0 && (e.Get == nil || a.list.Pages > 0 && a.calls(refs, catalog.GetLoader) > pages)
 	}
 	forced := mode != loaders.ModeAuto && (a.step.Discover || a.step.ID != "")
 	full := forced || cheaper(owed, pages)
@@ -124,7 +126,7 @@ func (a *assessor) assessList(ctx context.Context) error {
 	if before := a.list.Before(a.cutoff); !due && a.ages() && a.step.ID == "" && !before.IsZero() {
 		need := a.need
 		need.Before = before
-		if a.stale, err = a.t.CountStale(ctx, a.q, need); err != nil {
+		if a.stale, err = syncmeta.CountStale(ctx, a.q, a.t, need); err != nil {
 			return err
 		}
 		due = cheaper(a.stale, pages) || incremental && cheaper(a.stale-owed, 1)
@@ -133,7 +135,7 @@ func (a *assessor) assessList(ctx context.Context) error {
 	}
 	if !due {
 		if a.step.Only == "" {
-			a.skipped, a.saved = max(a.live-a.stale, 0), max(a.list.Pages-a.calls(a.stale, store.GetLoader), 0)
+			a.skipped, a.saved = max(a.live-a.stale, 0), max(a.list.Pages-a.calls(a.stale, catalog.GetLoader), 0)
 		}
 		if a.step.ID != "" {
 			a.skipped = 1
@@ -147,7 +149,7 @@ func (a *assessor) assessList(ctx context.Context) error {
 	switch {
 	case mode == loaders.ModeInitial:
 		a.pass.Mode, a.pass.InsertOnly = mode, true
-		local, err := a.t.MaxID(ctx, a.q)
+		local, err := usertable.MaxID(ctx, a.q, a.t)
 		if local != nil && a.list.MaxID != nil {
 			// Ids above the last complete pass may have gaps, whatever the table's greatest is.
 			a.pass.AfterID = strconv.FormatInt(min(*local, *a.list.MaxID), 10)
@@ -159,7 +161,7 @@ func (a *assessor) assessList(ctx context.Context) error {
 		a.pass.Mode = loaders.ModeInitial
 	case incremental && !full:
 		a.pass.Mode, a.pass.Since, a.requests = loaders.ModeAuto, a.list.Cursor, 1
-		local, err := a.t.MaxID(ctx, a.q)
+		local, err := usertable.MaxID(ctx, a.q, a.t)
 		if local != nil {
 			a.pass.AfterID = strconv.FormatInt(*local, 10)
 		}
@@ -172,11 +174,11 @@ func (a *assessor) assessList(ctx context.Context) error {
 // for a step of one ref, whether it is stale at all.
 func (a *assessor) owed(ctx context.Context) (int64, error) {
 	if a.step.ID == "" {
-		return a.t.CountStale(ctx, a.q, a.need)
+		return syncmeta.CountStale(ctx, a.q, a.t, a.need)
 	}
 	need := a.need
 	need.Before = a.list.Before(a.cutoff)
-	filtered, err := a.t.Filter(ctx, a.q, 0, need, []string{a.step.ID})
+	filtered, err := syncmeta.Filter(ctx, a.q, a.t, 0, need, []string{a.step.ID})
 	return int64(1 - filtered.Fresh), err
 }
 

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -53,19 +53,19 @@ func (r *Runs) Estimate(ctx context.Context, name string, req ledger.Request, in
 	if err := validate(req); err != nil {
 		return nil, err
 	}
-	source, describedAt, err := r.Store.Described(ctx, name)
+	source, describedAt, err := r.catalog.Described(ctx, name)
 	if err != nil {
 		return nil, err
 	}
-	now, err := db.Now(ctx, r.Pool)
+	now, err := db.Now(ctx, r.pool)
 	if err != nil {
 		return nil, err
 	}
-	preview := func(entity string) (*store.Table, error) {
+	preview := func(entity string) (*catalog.Table, error) {
 		if e := source.Entity(entity); e != nil {
-			return r.Store.Preview(ctx, source, e, now)
+			return r.catalog.Preview(ctx, source, e, now)
 		}
-		return r.Store.TableIn(ctx, r.Pool, source, entity) // for its error
+		return r.catalog.TableIn(ctx, r.pool, source, entity) // for its error
 	}
 	run := &ledger.Run{Source: name, Request: req, StartedAt: &now}
 	if err := r.plan(source, run, preview); err != nil {
@@ -102,7 +102,7 @@ func (r *Runs) Estimate(ctx context.Context, name string, req ledger.Request, in
 	return estimate, nil
 }
 
-func (r *Runs) estimateStep(ctx context.Context, t *store.Table, run *ledger.Run, step *ledger.Step, interval time.Duration) (StepEstimate, error) {
+func (r *Runs) estimateStep(ctx context.Context, t *catalog.Table, run *ledger.Run, step *ledger.Step, interval time.Duration) (StepEstimate, error) {
 	ttl, expires := t.TTL(step.Loader, step.Fields)
 	s := StepEstimate{Entity: step.Entity, Loader: step.Loader, TTL: ttl, Static: !expires}
 	if t.ID == 0 { // it has no table yet
@@ -111,7 +111,7 @@ func (r *Runs) estimateStep(ctx context.Context, t *store.Table, run *ledger.Run
 		}
 		return s, nil
 	}
-	a, err := assess(ctx, r.Pool, t, run, step, *run.StartedAt)
+	a, err := assess(ctx, r.pool, t, run, step, *run.StartedAt)
 	if err != nil {
 		return s, err
 	}
@@ -120,7 +120,7 @@ func (r *Runs) estimateStep(ctx context.Context, t *store.Table, run *ledger.Run
 	scanned := slices.ContainsFunc(run.Steps, func(other *ledger.Step) bool {
 		return other.Entity == step.Entity && other.Pass != nil && other.Pass.Since == nil
 	})
-	if step.Loader == store.GetLoader && scanned {
+	if step.Loader == catalog.GetLoader && scanned {
 		s.Stale, s.Requests = 0, 0
 	}
 	period := max(ttl, interval)
@@ -129,8 +129,8 @@ func (r *Runs) estimateStep(ctx context.Context, t *store.Table, run *ledger.Run
 	}
 	size := int64(t.BatchSize(step.Loader))
 	switch list := t.Entity.List; {
-	case step.Loader == store.GetLoader && list != nil:
-	case step.Loader != store.ListLoader:
+	case step.Loader == catalog.GetLoader && list != nil:
+	case step.Loader != catalog.ListLoader:
 		s.PerHour = float64((a.live+size-1)/size) / period.Hours()
 	case list.Incremental != nil && t.Source.Mode == loaders.ModeAuto:
 		s.PerHour = 1/period.Hours() + float64(a.list.Pages)/fullResync(t.Source).Hours()

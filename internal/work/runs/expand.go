@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/tasks"
 )
@@ -26,7 +26,7 @@ func (m *move) backlog(ctx context.Context) (int, error) {
 }
 
 // expand tops up a step's tasks with the next ids from page.
-func (m *move) expand(ctx context.Context, i int, step *ledger.Step, t *store.Table, work ledger.Work, page func(limit int) ([]string, error)) error {
+func (m *move) expand(ctx context.Context, i int, step *ledger.Step, t *catalog.Table, work ledger.Work, page func(limit int) ([]string, error)) error {
 	if step.Exhausted {
 		return nil
 	}
@@ -38,7 +38,7 @@ func (m *move) expand(ctx context.Context, i int, step *ledger.Step, t *store.Ta
 	// A task is one round of a worker's requests, so that workers finish
 	// together, or several rounds while much is left.
 	batch := t.BatchSize(work.Need.Loader)
-	size := max(m.Concurrency, 16) * batch
+	size := max(m.concurrency, 16) * batch
 	if left := step.Total - step.Counts.Done; left > int64(16*backlog*size) {
 		size *= 4
 	}
@@ -61,9 +61,9 @@ func (m *move) expand(ctx context.Context, i int, step *ledger.Step, t *store.Ta
 // add records tasks of a step, to be enqueued after the commit.
 func (m *move) add(ctx context.Context, i int, kind string, works ...ledger.Work) error {
 	req, step := m.run.Request, m.run.Steps[i]
-	name := m.Queues.Sync
+	name := m.queues.Sync
 	if req.Urgent {
-		name = m.Queues.Urgent
+		name = m.queues.Urgent
 	}
 	added := make([]*ledger.Task, len(works))
 	for n, work := range works {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/events"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -52,7 +52,7 @@ type move struct {
 
 // Advance moves a run as far as it can go. It is safe to call at any time.
 func (r *Runs) Advance(ctx context.Context, id string) error {
-	run, err := ledger.GetRun(ctx, r.Pool, id, false)
+	run, err := ledger.GetRun(ctx, r.pool, id, false)
 	if err != nil || run.EndedAt != nil {
 		return err
 	}
@@ -62,7 +62,7 @@ func (r *Runs) Advance(ctx context.Context, id string) error {
 // Finish ends a task that this attempt holds, adds it to its step, and moves its run on.
 func (r *Runs) Finish(ctx context.Context, task *ledger.Task, ending Ending) error {
 	if task.Run == "" {
-		return task.Delete(ctx, r.Pool)
+		return task.Delete(ctx, r.pool)
 	}
 	return r.move(ctx, task.Source, task.Run, func(m *move) error {
 		if err := task.Delete(ctx, m.tx); err != nil {
@@ -79,7 +79,7 @@ func (r *Runs) Finish(ctx context.Context, task *ledger.Task, ending Ending) err
 
 // Cancel ends a run. What it has stored stays, and the rest stays stale.
 func (r *Runs) Cancel(ctx context.Context, id string) error {
-	run, err := ledger.GetRun(ctx, r.Pool, id, false)
+	run, err := ledger.GetRun(ctx, r.pool, id, false)
 	if err != nil {
 		return err
 	}
@@ -95,8 +95,8 @@ func (r *Runs) Cancel(ctx context.Context, id string) error {
 }
 
 func (r *Runs) move(ctx context.Context, name, id string, first func(*move) error) error {
-	source, err := r.Store.Source(ctx, name)
-	if _, unknown := errors.AsType[*store.UnknownError](err); err != nil && !unknown {
+	source, err := r.catalog.Source(ctx, name)
+	if _, unknown := errors.AsType[*mistake.UnknownError](err); err != nil && !unknown {
 		return err
 	}
 	var m *move
@@ -119,7 +119,7 @@ func (r *Runs) move(ctx context.Context, name, id string, first func(*move) erro
 		m.run.Stalls = 0
 		return m.run.Save(ctx, tx)
 	})
-	if _, unknown := errors.AsType[*store.UnknownError](err); err != nil && (unknown && m.run == nil ||
+	if _, unknown := errors.AsType[*mistake.UnknownError](err); err != nil && (unknown && m.run == nil ||
 		ctx.Err() != nil || db.Passing(err) || errors.Is(err, ledger.ErrSuperseded)) {
 		return err
 	}
@@ -129,16 +129,16 @@ func (r *Runs) move(ctx context.Context, name, id string, first func(*move) erro
 			return err
 		}
 	}
-	if err := r.Queues.Enqueue(ctx, m.added...); err != nil {
-		r.Log.Warn("the reconciler will enqueue the run's tasks", "run", id, "error", err)
+	if err := r.queues.Enqueue(ctx, m.added...); err != nil {
+		r.log.Warn("the reconciler will enqueue the run's tasks", "run", id, "error", err)
 	}
-	r.Queues.Withdraw(m.dropped...)
+	r.queues.Withdraw(m.dropped...)
 	ended := false
 	for _, event := range m.published {
-		r.Events.Publish(event)
+		r.events.Publish(event)
 		if e, ok := event.(events.RunEnded); ok {
 			ended = true
-			r.Log.Info("run ended", "run", id, "source", name, "kind", e.Kind, "status", e.Status,
+			r.log.Info("run ended", "run", id, "source", name, "kind", e.Kind, "status", e.Status,
 				"requests", e.Counts.Requests, "failed", e.Counts.Failed, "errors", e.Errors)
 		}
 	}
@@ -172,12 +172,12 @@ func (m *move) stall(ctx context.Context, tx pgx.Tx, id string, cause error) (er
 
 // AdvanceAll moves every open run, of one source if it is named, and logs what it cannot.
 func (r *Runs) AdvanceAll(ctx context.Context, source string) {
-	open, err := ledger.OpenRuns(ctx, r.Pool, source)
+	open, err := ledger.OpenRuns(ctx, r.pool, source)
 	for _, run := range open {
 		err = errors.Join(err, r.move(ctx, run.Source, run.ID, nil))
 	}
 	if err != nil && ctx.Err() == nil {
-		r.Log.Warn("could not move a run on", "error", err)
+		r.log.Warn("could not move a run on", "error", err)
 	}
 }
 

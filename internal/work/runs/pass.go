@@ -6,7 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/tasks"
 )
@@ -14,13 +15,13 @@ import (
 // guardedRefs is the size from which a table is guarded against losing most of its rows at once.
 const guardedRefs = 100
 
-func (m *move) beginPass(ctx context.Context, i int, step *ledger.Step, t *store.Table, a assessment) error {
+func (m *move) beginPass(ctx context.Context, i int, step *ledger.Step, t *catalog.Table, a assessment) error {
 	if step.Pass = a.pass; a.pass.Since == nil && !a.pass.InsertOnly {
 		step.Total = a.list.Records // until the source says
 	}
 	if a.list.Unfinished != nil {
 		a.list.Unfinished = nil
-		if err := t.SaveList(ctx, m.tx, a.list, false); err != nil {
+		if err := syncmeta.SaveList(ctx, m.tx, t, a.list, false); err != nil {
 			return err
 		}
 	}
@@ -45,7 +46,7 @@ func (m *move) readPages(ctx context.Context, i int, pass *ledger.Pass) error {
 }
 
 // advancePass takes a pass from its pages through the deletions to its end.
-func (m *move) advancePass(ctx context.Context, i int, step *ledger.Step, t *store.Table) error {
+func (m *move) advancePass(ctx context.Context, i int, step *ledger.Step, t *catalog.Table) error {
 	pass, list := step.Pass, t.Entity.List
 	// With one page, or pages that never shift, a record that was missed is gone.
 	certain := list.Stable || pass.Seen.Pages <= 1
@@ -59,7 +60,7 @@ func (m *move) advancePass(ctx context.Context, i int, step *ledger.Step, t *sto
 		var absent, listed int64
 		if scans(pass) && (pass.Live > 0 || t.Entity.Get == nil) { // a first load can miss only refs that wait for the list
 			var err error
-			if absent, listed, err = t.CountAbsent(ctx, m.tx, pass.Began); err != nil {
+			if absent, listed, err = syncmeta.CountAbsent(ctx, m.tx, t, pass.Began); err != nil {
 				return err
 			}
 		}
@@ -78,10 +79,10 @@ func (m *move) advancePass(ctx context.Context, i int, step *ledger.Step, t *sto
 	}
 	work := ledger.Work{
 		Absent: true, Confirm: !certain && t.Entity.Get != nil,
-		Need: store.Need{Loader: store.GetLoader, Unsynced: true, Before: pass.Began},
+		Need: syncmeta.Need{Loader: catalog.GetLoader, Unsynced: true, Before: pass.Began},
 	}
 	err := m.expand(ctx, i, step, t, work, func(limit int) ([]string, error) {
-		return t.AbsentPage(ctx, m.tx, pass.Began, step.After, limit)
+		return syncmeta.AbsentPage(ctx, m.tx, t, pass.Began, step.After, limit)
 	})
 	if err != nil || !step.Exhausted || m.open[i] > 0 {
 		return err
@@ -98,25 +99,25 @@ func scans(pass *ledger.Pass) bool {
 }
 
 // abandonPass ends a pass that proves nothing about the refs it did not give.
-func (m *move) abandonPass(ctx context.Context, step *ledger.Step, t *store.Table) error {
+func (m *move) abandonPass(ctx context.Context, step *ledger.Step, t *catalog.Table) error {
 	step.Counts.Failed = max(step.Counts.Failed, 1)
 	m.endStep(step)
 	if step.Pass.Hopeless || len(step.Pass.Left) == 0 {
 		return nil
 	}
-	list, err := t.List(ctx, m.tx)
+	list, err := syncmeta.List(ctx, m.tx, t)
 	if err != nil {
 		return err
 	}
 	if list.Unfinished, err = json.Marshal(step.Pass); err != nil {
 		return err
 	}
-	return t.SaveList(ctx, m.tx, list, false)
+	return syncmeta.SaveList(ctx, m.tx, t, list, false)
 }
 
-func (m *move) completePass(ctx context.Context, step *ledger.Step, t *store.Table) error {
+func (m *move) completePass(ctx context.Context, step *ledger.Step, t *catalog.Table) error {
 	pass := step.Pass
-	list, err := t.List(ctx, m.tx)
+	list, err := syncmeta.List(ctx, m.tx, t)
 	if err != nil {
 		return err
 	}
@@ -128,7 +129,7 @@ func (m *move) completePass(ctx context.Context, step *ledger.Step, t *store.Tab
 		list.ScannedAt, list.Pages, list.Records = pass.Began, pass.Seen.Pages, pass.Seen.Records
 	}
 	if scanned || pass.Since != nil && !pass.Seen.Partial {
-		list.PassedAt = store.Later(list.PassedAt, pass.Began)
+		list.PassedAt = syncmeta.Latest(list.PassedAt, pass.Began)
 		if cursor := safeCursor(t, pass, m.now); cursor != nil && (scanned || !cursor.Time.Before(pass.Since.Time)) {
 			list.Cursor = cursor
 		}
@@ -136,12 +137,12 @@ func (m *move) completePass(ctx context.Context, step *ledger.Step, t *store.Tab
 	if pass.Since != nil {
 		m.skip(step, max(pass.Live-step.Counts.Updated-step.Counts.Unchanged-step.Counts.Deleted, 0), max(list.Pages-pass.Seen.Pages, 0))
 	}
-	if err := t.SaveList(ctx, m.tx, list, scanned); err != nil {
+	if err := syncmeta.SaveList(ctx, m.tx, t, list, scanned); err != nil {
 		return err
 	}
 	step.Total = step.Counts.Done
 	if m.endStep(step); scanned && m.run.Request.Clear {
-		return m.Store.Purge(ctx, m.tx, t)
+		return m.store.Purge(ctx, m.tx, t)
 	}
 	return nil
 }
@@ -149,7 +150,7 @@ func (m *move) completePass(ctx context.Context, step *ledger.Step, t *store.Tab
 // safeCursor returns the newest place that a complete pass has covered. A record
 // may change after its page was read and before a newer one was, so that is no
 // later than when the pass began on the source's clock.
-func safeCursor(t *store.Table, pass *ledger.Pass, now time.Time) *store.Cursor {
+func safeCursor(t *catalog.Table, pass *ledger.Pass, now time.Time) *syncmeta.Cursor {
 	newest, incremental := pass.Seen.Newest, t.Entity.List.Incremental
 	if newest == nil || incremental == nil {
 		return nil
@@ -170,5 +171,5 @@ func safeCursor(t *store.Table, pass *ledger.Pass, now time.Time) *store.Cursor 
 	if !newest.Time.After(limit) {
 		return newest
 	}
-	return &store.Cursor{Time: limit, Raw: newest.Raw}
+	return &syncmeta.Cursor{Time: limit, Raw: newest.Raw}
 }

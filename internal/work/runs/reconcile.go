@@ -9,6 +9,7 @@ import (
 	"github.com/hibiken/asynq"
 
 	"github.com/freshet-sync/freshet/internal/db"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/tasks"
 )
@@ -26,16 +27,16 @@ func (r *Runs) Reconcile(ctx context.Context, control db.Querier) error {
 		return fmt.Errorf("take back the tasks of dead workers: %w", err)
 	}
 	for _, task := range reclaimed {
-		r.Log.Warn("a task's worker fell silent, so it is enqueued again", "run", task.Run, "task", task.ID)
+		r.log.Warn("a task's worker fell silent, so it is enqueued again", "run", task.Run, "task", task.ID)
 	}
-	if err := r.Queues.Register(ctx); err != nil {
+	if err := r.queues.Register(ctx); err != nil {
 		return fmt.Errorf("reach Redis: %w", err)
 	}
-	err = errors.Join(r.Queues.Enqueue(ctx, reclaimed...), r.redeliver(ctx, control))
-	marked, markErr := r.Store.MarkedEntities(ctx, control)
+	err = errors.Join(r.queues.Enqueue(ctx, reclaimed...), r.redeliver(ctx, control))
+	marked, markErr := syncmeta.MarkedEntities(ctx, control)
 	for _, name := range marked {
 		// The marks of an entity that has left the configuration wait for its return.
-		if source, err := r.Store.Source(ctx, name[0]); err == nil && source.Entity(name[1]) != nil {
+		if source, err := r.catalog.Source(ctx, name[0]); err == nil && source.Entity(name[1]) != nil {
 			r.ServeMarks(ctx, name[0], name[1])
 		}
 	}
@@ -49,7 +50,7 @@ func (r *Runs) redeliver(ctx context.Context, control db.Querier) error {
 		return err
 	}
 	for _, task := range waiting {
-		state, err := r.Queues.State(task)
+		state, err := r.queues.State(task)
 		if err != nil {
 			return err
 		}
@@ -61,7 +62,7 @@ func (r *Runs) redeliver(ctx context.Context, control db.Querier) error {
 			err = r.failArchived(ctx, control, task)
 		case state == 0 || state == asynq.TaskStateArchived || stuck:
 			if task, err = task.Redeliver(ctx, control); task != nil {
-				err = r.Queues.Enqueue(ctx, task)
+				err = r.queues.Enqueue(ctx, task)
 			}
 		}
 		if err != nil {

@@ -1,5 +1,3 @@
-// Package runs turns plans into tasks and moves runs from step to step. It
-// keeps nothing in memory: any process can take any run one move further.
 package runs
 
 import (
@@ -8,41 +6,19 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"log/slog"
 	"slices"
 	"time"
 
 	"github.com/google/uuid"
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/events"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
-	"github.com/freshet-sync/freshet/internal/work/queue"
 	"github.com/freshet-sync/freshet/loaders"
-	"github.com/freshet-sync/freshet/planner"
 )
-
-// Runs is safe for concurrent use once its fields are set.
-type Runs struct {
-	Pool   *pgxpool.Pool
-	Store  *store.Store
-	Queues *queue.Queues
-	Caller *caller.Caller
-	Events *events.Bus
-	Log    *slog.Logger
-	// Concurrency is a worker's, by which tasks are sized.
-	Concurrency int
-	// Plans holds, by source, the plans that replace the derived one of a whole sync.
-	Plans map[string]planner.Plan
-	// BeforePull, if set, is asked at every move of a sync that has not begun its
-	// first step, with the run locked in tx. While it returns a reason to wait,
-	// the sync waits. It may add to the run's Report.
-	BeforePull func(ctx context.Context, tx pgx.Tx, source *loaders.Source, run *ledger.Run) (waiting string, err error)
-}
 
 // Start begins a run, or joins one that is under way or queued and does all
 // that is asked. A request that none covers is queued behind them.
@@ -93,7 +69,7 @@ func (r *Runs) Start(ctx context.Context, name string, req ledger.Request) (id s
 		return "", false, fmt.Errorf("record the run: %w", err)
 	}
 	if err := r.Advance(ctx, id); err != nil {
-		r.Log.Warn("the run is recorded, and the reconciler will start it", "run", id, "error", err)
+		r.log.Warn("the run is recorded, and the reconciler will start it", "run", id, "error", err)
 	}
 	return id, joined, nil
 }
@@ -135,7 +111,7 @@ func validate(req ledger.Request) error {
 		problem = "only a sync has a mode"
 	}
 	if problem != "" {
-		return &store.InputError{Problem: problem}
+		return &mistake.InputError{Problem: problem}
 	}
 	return nil
 }
@@ -143,13 +119,13 @@ func validate(req ledger.Request) error {
 // prepare sets up the source's tables and gives the run its steps.
 func (r *Runs) prepare(ctx context.Context, source *loaders.Source, run *ledger.Run) error {
 	if run.Request.Kind != ledger.Refresh { // which is started by a worker, whose definition may be the older one
-		warnings, err := r.Store.Apply(ctx, source.Name)
+		warnings, err := r.schema.Apply(ctx, source.Name)
 		if err != nil {
 			return err
 		}
 		run.Warnings = run.Warnings.With(warnings...)
 	}
-	return r.plan(source, run, func(entity string) (*store.Table, error) { return r.Store.TableIn(ctx, r.Pool, source, entity) })
+	return r.plan(source, run, func(entity string) (*catalog.Table, error) { return r.catalog.TableIn(ctx, r.pool, source, entity) })
 }
 
 // covers reports whether a run for a does all that b asks.
@@ -163,7 +139,7 @@ func covers(a, b ledger.Request) bool {
 func definition(source *loaders.Source) string {
 	sum := sha256.New()
 	for i := range source.Entities {
-		sum.Write([]byte(store.Digest(source, &source.Entities[i])))
+		sum.Write([]byte(catalog.Digest(source, &source.Entities[i])))
 	}
 	return fmt.Sprintf("%.8x", sum.Sum(nil))
 }
@@ -178,7 +154,7 @@ func fullResync(source *loaders.Source) time.Duration {
 // discover returns the run's source, after fetching its description if that is
 // due. A failure to fetch it goes into the run's report.
 func (r *Runs) discover(ctx context.Context, run *ledger.Run) (*loaders.Source, error) {
-	source, fetchedAt, err := r.Store.Described(ctx, run.Source)
+	source, fetchedAt, err := r.catalog.Described(ctx, run.Source)
 	req := run.Request
 	if err != nil || source.Discovery == nil || source.Discovery.Fetch == nil || req.Kind != ledger.Sync ||
 		time.Since(fetchedAt) < fullResync(source) && req.Mode != loaders.ModeFull && !req.Clear {
@@ -188,7 +164,7 @@ func (r *Runs) discover(ctx context.Context, run *ledger.Run) (*loaders.Source, 
 	var description json.RawMessage
 	for attempts := 1; ; attempts++ {
 		var requests int64
-		requests, err = r.Caller.Do(ctx, call, func(ctx context.Context) (err error) {
+		requests, err = r.caller.Do(ctx, call, func(ctx context.Context) (err error) {
 			description, err = source.Discovery.Fetch(ctx)
 			return err
 		})
@@ -203,20 +179,20 @@ func (r *Runs) discover(ctx context.Context, run *ledger.Run) (*loaders.Source, 
 		}
 	}
 	if err == nil {
-		err = r.Store.Describe(ctx, run.Source, description)
+		err = r.catalog.Describe(ctx, run.Source, description)
 	}
-	if _, mistake := errors.AsType[*loaders.DefinitionError](err); mistake {
+	if _, invalid := errors.AsType[*loaders.DefinitionError](err); invalid {
 		return nil, err
 	} else if err != nil {
 		run.Counts.Failed++
 		run.Errors = run.Errors.With(fmt.Sprintf("%s: find its entities: %v", run.Source, err))
 		return source, nil
 	}
-	return r.Store.Source(ctx, run.Source)
+	return r.catalog.Source(ctx, run.Source)
 }
 
 // tx runs a transaction that may hold a run's lock. If this process freezes in
 // it, the database ends it, and the run goes on elsewhere.
 func (r *Runs) tx(ctx context.Context, fn func(pgx.Tx) error) error {
-	return db.TxBegun(ctx, r.Pool, `BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'`, fn)
+	return db.TxBegun(ctx, r.pool, `BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10s'`, fn)
 }

@@ -4,14 +4,15 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 	"github.com/freshet-sync/freshet/planner"
 )
 
 // tables looks up an entity's catalog.
-type tables func(entity string) (*store.Table, error)
+type tables func(entity string) (*catalog.Table, error)
 
 // The order of an entity's loaders within one group of a plan.
 const (
@@ -45,7 +46,7 @@ func (r *Runs) plan(source *loaders.Source, run *ledger.Run, table tables) error
 			}
 		}
 	}
-	plan, own := r.Plans[source.Name]
+	plan, own := r.plans[source.Name]
 	switch {
 	case source.Local:
 		plan = nil
@@ -80,7 +81,7 @@ func (r *Runs) plan(source *loaders.Source, run *ledger.Run, table tables) error
 		run.Plan = append(run.Plan, words)
 	}
 	if req.ID != "" && len(run.Steps) == 0 && !source.Local {
-		return &store.InputError{Problem: fmt.Sprintf("no loader of %s.%s takes an id; give it a get, or sync the whole entity", source.Name, req.Entity)}
+		return &mistake.InputError{Problem: fmt.Sprintf("no loader of %s.%s takes an id; give it a get, or sync the whole entity", source.Name, req.Entity)}
 	}
 	slices.SortStableFunc(run.Steps, func(a, b *ledger.Step) int { return a.Stage - b.Stage })
 	return nil
@@ -101,23 +102,23 @@ func resolve(planned planner.Step, table tables) ([]*ledger.Step, error) {
 	target := planned.Target
 	if target.Scope == planner.ScopeRoot {
 		if planned.Operation != planner.LoadCollection || len(planned.Names) != 1 {
-			return nil, &store.InputError{Problem: "the root has no fields; use LoadCollection with an entity's name"}
+			return nil, &mistake.InputError{Problem: "the root has no fields; use LoadCollection with an entity's name"}
 		}
 		t, err := table(planned.Names[0])
 		if err != nil {
 			return nil, err
 		}
 		if t.Entity.List == nil {
-			return nil, &store.InputError{Problem: t.String() + " has no list"}
+			return nil, &mistake.InputError{Problem: t.String() + " has no list"}
 		}
-		return []*ledger.Step{{Stage: listPhase, Entity: t.Entity.Name, Loader: store.ListLoader, Discover: true}}, nil
+		return []*ledger.Step{{Stage: listPhase, Entity: t.Entity.Name, Loader: catalog.ListLoader, Discover: true}}, nil
 	}
 	t, err := table(target.Entity)
 	if err != nil {
 		return nil, err
 	}
 	if planned.Operation == planner.LoadCollection && (len(planned.Names) != 1 || t.Collection(planned.Names[0]) == nil) {
-		return nil, &store.UnknownError{Kind: "collection", Name: fmt.Sprint(planned.Names)}
+		return nil, &mistake.UnknownError{Kind: "collection", Name: fmt.Sprint(planned.Names)}
 	}
 	if target.Scope == planner.ScopeOne {
 		if target.ID, err = t.ParseID(target.ID); err != nil {
@@ -137,11 +138,11 @@ func resolve(planned planner.Step, table tables) ([]*ledger.Step, error) {
 	// The list's step takes the stale refs if a pass is cheaper than get, and
 	// get's takes those that are left. A step that names get wants only that.
 	e := t.Entity
-	if e.List != nil && !slices.Contains(planned.Names, store.GetLoader) && (target.ID == "" || e.Get == nil) {
-		add(listPhase, store.ListLoader, store.GetLoader)
+	if e.List != nil && !slices.Contains(planned.Names, catalog.GetLoader) && (target.ID == "" || e.Get == nil) {
+		add(listPhase, catalog.ListLoader, catalog.GetLoader)
 	}
 	if e.Get != nil {
-		add(getPhase, store.GetLoader, store.GetLoader)
+		add(getPhase, catalog.GetLoader, catalog.GetLoader)
 	}
 	for _, l := range e.Loaders {
 		if len(l.Needs) == 0 {
@@ -166,10 +167,10 @@ func followUps(source *loaders.Source, run *ledger.Run) []*ledger.Step {
 		if e == nil {
 			return
 		}
-		if loader == store.ListLoader || loader == store.GetLoader {
+		if loader == catalog.ListLoader || loader == catalog.GetLoader {
 			// A list that has just been read without them is no way to load refs that get can.
-			if loader = store.GetLoader; e.Get == nil {
-				loader = store.ListLoader
+			if loader = catalog.GetLoader; e.Get == nil {
+				loader = catalog.ListLoader
 			}
 			if e.Get == nil && e.List == nil {
 				return
@@ -196,11 +197,11 @@ func followUps(source *loaders.Source, run *ledger.Run) []*ledger.Step {
 			fields = slices.Concat(fields, l.Fields)
 		}
 		for _, f := range fields {
-			add(f.Ref, store.GetLoader)
+			add(f.Ref, catalog.GetLoader)
 		}
 		for _, c := range e.Collections {
 			if c.Name == step.Loader {
-				add(c.Entity, store.GetLoader)
+				add(c.Entity, catalog.GetLoader)
 			}
 		}
 	}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/events"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/tally"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
@@ -57,7 +57,7 @@ func (r *Runs) View(ctx context.Context, id string) (*View, error) {
 	var run *ledger.Run
 	var open []*ledger.Task
 	var now time.Time
-	err := db.TxBegun(ctx, r.Pool, `BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY`, func(tx pgx.Tx) (err error) {
+	err := db.TxBegun(ctx, r.pool, `BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY`, func(tx pgx.Tx) (err error) {
 		if run, err = ledger.GetRun(ctx, tx, id, false); err != nil || run.EndedAt != nil {
 			return err
 		}
@@ -121,10 +121,10 @@ func (r *Runs) holdup(ctx context.Context, run *ledger.Run, open []*ledger.Task)
 	}
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
-	if workers, err := ledger.Workers(ctx, r.Pool); err == nil && len(workers) == 0 {
+	if workers, err := ledger.Workers(ctx, r.pool); err == nil && len(workers) == 0 {
 		return "no worker is running; start freshet worker or freshet serve"
 	}
-	if paused, err := r.Queues.Paused(ctx, first.Queue); err != nil {
+	if paused, err := r.queues.Paused(ctx, first.Queue); err != nil {
 		return "Redis cannot be reached"
 	} else if paused {
 		return "the queue " + first.Queue + " is paused; resume it in asynqmon"
@@ -134,11 +134,11 @@ func (r *Runs) holdup(ctx context.Context, run *ledger.Run, open []*ledger.Task)
 
 // Recent returns a source's latest runs, newest first.
 func (r *Runs) Recent(ctx context.Context, source string, limit int) ([]*View, error) {
-	found, err := ledger.RecentRuns(ctx, r.Pool, source, nil, limit)
+	found, err := ledger.RecentRuns(ctx, r.pool, source, nil, limit)
 	views := make([]*View, 0, len(found))
 	for _, run := range found {
 		view, err := r.View(ctx, run.ID)
-		if _, pruned := errors.AsType[*store.UnknownError](err); pruned {
+		if _, pruned := errors.AsType[*mistake.UnknownError](err); pruned {
 			continue
 		} else if err != nil {
 			return nil, err
@@ -153,7 +153,7 @@ func (r *Runs) Recent(ctx context.Context, source string, limit int) ([]*View, e
 func (r *Runs) Wait(ctx context.Context, id string) (*View, error) {
 	const poll, outage = 50 * time.Millisecond, time.Minute
 	ended := make(chan struct{}, 1)
-	defer r.Events.Subscribe(func(event any) {
+	defer r.events.Subscribe(func(event any) {
 		if e, ok := event.(events.RunEnded); ok && e.Run == id {
 			select {
 			case ended <- struct{}{}:
@@ -174,7 +174,7 @@ func (r *Runs) Wait(ctx context.Context, id string) (*View, error) {
 		case <-ticker.C:
 		}
 		var open bool
-		err := r.Pool.QueryRow(ctx, `SELECT EXISTS (SELECT FROM freshet.runs WHERE id = $1 AND ended_at IS NULL)`, id).Scan(&open)
+		err := r.pool.QueryRow(ctx, `SELECT EXISTS (SELECT FROM freshet.runs WHERE id = $1 AND ended_at IS NULL)`, id).Scan(&open)
 		switch {
 		case err == nil && !open:
 			return r.View(ctx, id)

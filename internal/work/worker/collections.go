@@ -7,7 +7,10 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/members"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -32,7 +35,7 @@ func (c collectionLoad) load(ctx, stop context.Context, targets []loaders.Target
 	return []answer{{id: parent.ID, page: f, err: err}}
 }
 
-func anyIdentified(t *store.Table, f *fetched) bool {
+func anyIdentified(t *catalog.Table, f *fetched) bool {
 	for _, record := range f.Records {
 		if _, err := t.RecordID(record); err == nil {
 			return true
@@ -53,11 +56,11 @@ func (c collectionLoad) store(ctx context.Context, answers []answer) error {
 		}
 	}
 	_, err := c.write(ctx, b, progress{done: int64(len(whole)), more: func(ctx context.Context, tx pgx.Tx, _ *store.Result) ([]*ledger.Task, error) {
-		members, err := c.w.Runs.Store.Members(ctx, tx, c.table, c.loader)
+		table, err := c.w.collections.Of(ctx, tx, c.table, c.loader)
 		if err != nil {
 			return nil, err
 		}
-		newest, err := c.w.Runs.Store.StampCollection(ctx, tx, c.table, c.loader, began)
+		newest, err := members.Stamp(ctx, tx, c.table, c.loader, began)
 		if err != nil {
 			return nil, err
 		}
@@ -65,11 +68,11 @@ func (c collectionLoad) store(ctx context.Context, answers []answer) error {
 		for _, parent := range newest {
 			if !partial[parent] {
 				children[parent] = whole[parent]
-			} else if err := members.Add(ctx, tx, parent, whole[parent], c.id); err != nil {
+			} else if err := table.Add(ctx, tx, parent, whole[parent], c.id); err != nil {
 				return nil, err
 			}
 		}
-		if err := members.Set(ctx, tx, children); err != nil {
+		if err := table.Set(ctx, tx, children); err != nil {
 			return nil, err
 		}
 		var forks []*ledger.Task
@@ -85,10 +88,10 @@ func (c collectionLoad) store(ctx context.Context, answers []answer) error {
 			if err := ledger.AddTasks(ctx, tx, fork); err != nil {
 				return nil, err
 			}
-			if err := members.Add(ctx, tx, a.id, a.page.ids, fork.ID); err != nil {
+			if err := table.Add(ctx, tx, a.id, a.page.ids, fork.ID); err != nil {
 				return nil, err
 			}
-			if err := c.table.HandOverMark(ctx, tx, c.loader, a.id, fork.ID); err != nil {
+			if err := syncmeta.HandOverMark(ctx, tx, c.table, c.loader, a.id, fork.ID); err != nil {
 				return nil, err
 			}
 		}
@@ -102,22 +105,22 @@ func (c collectionLoad) store(ctx context.Context, answers []answer) error {
 // last it removes the others, but where pages can shift, only those that a
 // second reading misses too: for that it turns the checkpoint back.
 func (p *pager) commitMembers(ctx context.Context, tx pgx.Tx, f *fetched, at *ledger.Checkpoint) error {
-	members, err := p.w.Runs.Store.Members(ctx, tx, p.table, p.loader)
+	table, err := p.w.collections.Of(ctx, tx, p.table, p.loader)
 	if err != nil {
 		return err
 	}
-	if err := members.Add(ctx, tx, at.Parent, f.ids, p.id); err != nil || !at.Done {
+	if err := table.Add(ctx, tx, at.Parent, f.ids, p.id); err != nil || !at.Done {
 		return err
 	}
 	if !p.stable && !at.Second {
-		if unseen, err := members.HasUnseen(ctx, tx, at.Parent, p.id); err != nil || unseen {
+		if unseen, err := table.HasUnseen(ctx, tx, at.Parent, p.id); err != nil || unseen {
 			*at = ledger.Checkpoint{Terms: at.Terms, Parent: at.Parent, Second: true}
 			return err
 		}
 	}
-	newest, err := p.w.Runs.Store.StampCollection(ctx, tx, p.table, p.loader, map[string]time.Time{at.Parent: at.Began})
+	newest, err := members.Stamp(ctx, tx, p.table, p.loader, map[string]time.Time{at.Parent: at.Began})
 	if err != nil || len(newest) == 0 || at.Seen.Partial {
 		return err
 	}
-	return members.RemoveUnseen(ctx, tx, at.Parent, p.id)
+	return table.RemoveUnseen(ctx, tx, at.Parent, p.id)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 )
 
@@ -58,7 +59,7 @@ func (p *pager) commitAll(ctx context.Context, cancel func(), pages <-chan *fetc
 // commitAfter commits a page once before is closed, unless ctx has ended by then.
 func (p *pager) commitAfter(ctx context.Context, f *fetched, before <-chan struct{}, overlap bool) error {
 	if overlap {
-		f.batch.Turn = func(ctx context.Context) error {
+		turn := func(ctx context.Context) error {
 			select {
 			case <-before:
 				return ctx.Err()
@@ -66,7 +67,7 @@ func (p *pager) commitAfter(ctx context.Context, f *fetched, before <-chan struc
 				return errOutOfTurn
 			}
 		}
-		if err := p.commit(ctx, f); !errors.Is(err, errOutOfTurn) {
+		if err := p.commit(ctx, f, turn); !errors.Is(err, errOutOfTurn) {
 			<-before // its error, if it has one, comes first
 			return err
 		}
@@ -74,13 +75,13 @@ func (p *pager) commitAfter(ctx context.Context, f *fetched, before <-chan struc
 	if <-before; ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return p.commit(ctx, f)
+	return p.commit(ctx, f, nil)
 }
 
 // commit writes a page with the checkpoint that follows it.
-func (p *pager) commit(ctx context.Context, f *fetched) error {
+func (p *pager) commit(ctx context.Context, f *fetched, turn func(context.Context) error) error {
 	at := new(ledger.Checkpoint)
-	step := progress{page: at}
+	step := progress{page: at, turn: turn}
 	if f.after.Parent == "" {
 		step.done = f.size()
 	} else if f.after.Done && !f.after.Second {
@@ -97,7 +98,7 @@ func (p *pager) commit(ctx context.Context, f *fetched) error {
 		}
 		if incremental := p.table.Entity.List.Incremental; at.Since != nil && incremental != nil && incremental.Ordered &&
 			at.Seen.Newest != nil && !at.Seen.Newest.Time.Before(at.Since.Time) {
-			if err := p.table.SaveCursor(ctx, tx, at.Seen.Newest); err != nil {
+			if err := syncmeta.SaveCursor(ctx, tx, p.table, at.Seen.Newest); err != nil {
 				return nil, err
 			}
 		}

@@ -13,6 +13,8 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/internal/work/runs"
@@ -38,14 +40,14 @@ func (w *Worker) deliver(ctx context.Context, delivered *asynq.Task) error {
 		return fmt.Errorf("unreadable payload: %w: %w", err, asynq.SkipRetry)
 	}
 	if d.Version > tasks.Version {
-		return Later(errNewerPayload, 5*time.Second)
+		return Snooze(errNewerPayload, 5*time.Second)
 	}
 	if delivered.Type() == tasks.TypeMarks {
 		w.awaitMarks(ctx, d)
 	}
-	task, err := ledger.Claim(ctx, w.Runs.Pool, d.Task, d.Number, w.ID)
+	task, err := ledger.Claim(ctx, w.pool, d.Task, d.Number, w.id)
 	if err != nil {
-		return Later(fmt.Errorf("claim the task in the database: %w", err), time.Second)
+		return Snooze(fmt.Errorf("claim the task in the database: %w", err), time.Second)
 	}
 	if task == nil {
 		return w.rerun(ctx, d)
@@ -75,7 +77,7 @@ func (w *Worker) deliver(ctx context.Context, delivered *asynq.Task) error {
 		return nil
 	case err != nil:
 		j.log.Warn("could not record the end of a task", "error", err)
-		return Later(err, time.Second)
+		return Snooze(err, time.Second)
 	}
 	return outcome
 }
@@ -87,26 +89,26 @@ func (w *Worker) rerun(ctx context.Context, d tasks.Delivery) error {
 	if d.Run == "" {
 		return nil
 	}
-	run, err := ledger.GetRun(ctx, w.Runs.Pool, d.Run, false)
-	_, pruned := errors.AsType[*store.UnknownError](err)
+	run, err := ledger.GetRun(ctx, w.pool, d.Run, false)
+	_, pruned := errors.AsType[*mistake.UnknownError](err)
 	if err != nil && !pruned {
-		return Later(err, time.Second)
+		return Snooze(err, time.Second)
 	}
 	if !pruned && !slices.ContainsFunc(run.Steps, func(s *ledger.Step) bool { return slices.Contains(s.FailedTasks, d.Task) }) {
 		return nil
 	}
 	if !pruned && run.EndedAt == nil {
-		return Later(errors.New("it is tried again when its run has ended"), time.Second)
+		return Snooze(errors.New("it is tried again when its run has ended"), time.Second)
 	}
 	request := ledger.Request{Entity: d.Entity}
 	if !pruned {
 		request.ID = run.Request.ID
 	}
-	id, _, err := w.Runs.Start(ctx, d.Source, request)
+	id, _, err := w.runs.Start(ctx, d.Source, request)
 	if err != nil {
 		return fmt.Errorf("sync %s.%s: %w: %w", d.Source, d.Entity, err, asynq.SkipRetry)
 	}
-	w.Runs.Log.Info("an archived task was run again, as a sync of its entity", "task", d.Task, "run", id)
+	w.log.Info("an archived task was run again, as a sync of its entity", "task", d.Task, "run", id)
 	return nil
 }
 
@@ -126,10 +128,10 @@ func (j *job) end(ctx context.Context, cause error) (outcome, err error) {
 		return j.finish(ctx, task)
 	case errors.Is(cause, errYield), errors.Is(cause, caller.ErrStopped), errors.Is(cause, store.ErrRedefined):
 		task.NotBefore = nil
-		if err := task.Release(ctx, j.w.Runs.Pool, true); err != nil {
+		if err := task.Release(ctx, j.w.pool, true); err != nil {
 			return nil, err
 		}
-		if err := j.w.Runs.Queues.Enqueue(ctx, task); err != nil {
+		if err := j.w.queues.Enqueue(ctx, task); err != nil {
 			j.log.Warn("the reconciler will enqueue the rest of the task", "error", err)
 		}
 		return nil, nil
@@ -175,13 +177,13 @@ func (j *job) giveUp(ctx context.Context, task *ledger.Task, cause error) error 
 		return nil
 	}
 	var err error
-	j.ending.NewFailures, err = j.table.RecordFailures(ctx, j.w.Runs.Pool, loader, failed, task.Work.Attempts, j.longestBackoff(cause))
+	j.ending.NewFailures, err = syncmeta.RecordFailures(ctx, j.w.pool, j.table, loader, failed, task.Work.Attempts, j.longestBackoff(cause))
 	return err
 }
 
 func (j *job) finish(ctx context.Context, task *ledger.Task) (outcome, err error) {
 	j.ending.Failed = len(task.Report.Errors) > 0 && task.Run != ""
-	if err := j.w.Runs.Finish(ctx, task, j.ending); err != nil {
+	if err := j.w.runs.Finish(ctx, task, j.ending); err != nil {
 		return nil, err
 	}
 	if task.Type == tasks.TypeMarks {
@@ -202,5 +204,5 @@ func (j *job) putOff(ctx context.Context, task *ledger.Task, reason error, wait 
 	if failure {
 		task.Waiting = "trying again after: " + task.Waiting
 	}
-	return &laterError{reason, wait, failure}, task.Release(ctx, j.w.Runs.Pool, false)
+	return &snoozeError{reason, wait, failure}, task.Release(ctx, j.w.pool, false)
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/loaders"
@@ -26,7 +27,7 @@ func (l fieldLoad) needs() []string { return l.loader.Needs }
 // mayLackNeeds reports whether a ref with NULL in a needed field simply has no
 // values. A name that is no field at all stays a failure.
 func (l fieldLoad) mayLackNeeds() bool {
-	return l.loader.Optional && l.name != store.GetLoader && !slices.ContainsFunc(l.loader.Needs, func(need string) bool {
+	return l.loader.Optional && l.name != catalog.GetLoader && !slices.ContainsFunc(l.loader.Needs, func(need string) bool {
 		head, _, _ := strings.Cut(need, ".")
 		return head != "parent" && l.table.Column(need) < 0 && l.table.Column(head) < 0
 	})
@@ -94,7 +95,7 @@ func (l fieldLoad) request(ctx, stop context.Context, targets []loaders.Target) 
 
 // judge decides what an answer, or the lack of one, means for a ref.
 func (l fieldLoad) judge(target loaders.Target, a loaders.Answer, answered bool) answer {
-	isGet, notFound := l.name == store.GetLoader, errors.Is(a.Err, loaders.ErrNotFound)
+	isGet, notFound := l.name == catalog.GetLoader, errors.Is(a.Err, loaders.ErrNotFound)
 	switch {
 	case notFound && isGet, (notFound || !answered) && l.loader.Optional && !isGet:
 		return answer{absent: true}
@@ -118,17 +119,17 @@ func (l fieldLoad) judge(target loaders.Target, a loaders.Answer, answered bool)
 }
 
 func (l fieldLoad) store(ctx context.Context, answers []answer) error {
-	t, err := l.w.Runs.Store.TableIn(ctx, l.w.Runs.Pool, l.table.Source, l.table.Entity.Name)
+	t, err := l.w.catalog.TableIn(ctx, l.w.pool, l.table.Source, l.table.Entity.Name)
 	if err != nil {
 		return err
 	}
 	if t.Definition != l.table.Definition {
 		return store.ErrRedefined
 	}
-	b := t.NewBatch(l.name)
+	b := l.forTask(store.NewBatch(t, l.name))
 	for _, a := range answers {
 		switch {
-		case a.absent && l.name == store.GetLoader:
+		case a.absent && l.name == catalog.GetLoader:
 			b.AddGone(a.id, a.began)
 		case a.absent:
 			b.AddEmpty(a.id, a.began)

@@ -7,14 +7,14 @@ import (
 	"slices"
 	"time"
 
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 )
 
 // startHeartbeat registers the worker and keeps it and its tasks alive until stop is called.
 func (w *Worker) startHeartbeat(ctx context.Context) (stop func(), err error) {
 	host, _ := os.Hostname()
-	me := ledger.Worker{ID: w.ID, Host: host, PID: os.Getpid(), Concurrency: w.Runs.Concurrency}
+	me := ledger.Worker{ID: w.id, Host: host, PID: os.Getpid(), Concurrency: w.concurrency}
 	if me.Definitions, err = w.definitions(ctx); err == nil {
 		err = w.beat(ctx, me)
 	}
@@ -35,7 +35,7 @@ func (w *Worker) startHeartbeat(ctx context.Context) (stop func(), err error) {
 			}
 			err := w.beat(ctx, me)
 			if err != nil && !failing {
-				w.Runs.Log.Warn("the worker's heartbeat failed", "error", err)
+				w.log.Warn("the worker's heartbeat failed", "error", err)
 			}
 			failing = err != nil
 			if definitions, err := w.definitions(ctx); err == nil {
@@ -48,8 +48,8 @@ func (w *Worker) startHeartbeat(ctx context.Context) (stop func(), err error) {
 		<-done
 		ctx, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()
-		if err := ledger.RemoveWorker(ctx, w.Control, w.ID); err != nil {
-			w.Runs.Log.Debug("the worker stays listed until it is missed", "error", err)
+		if err := ledger.RemoveWorker(ctx, w.control, w.id); err != nil {
+			w.log.Debug("the worker stays listed until it is missed", "error", err)
 		}
 	}, nil
 }
@@ -64,7 +64,7 @@ func (w *Worker) beat(ctx context.Context, me ledger.Worker) error {
 		claims[j.id] = max(claims[j.id], j.claim)
 	}
 	w.mu.Unlock()
-	lost, err := ledger.Heartbeat(ctx, w.Control, me, claims)
+	lost, err := ledger.Heartbeat(ctx, w.control, me, claims)
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for j, stop := range w.jobs {
@@ -80,13 +80,13 @@ func (w *Worker) definitions(ctx context.Context) ([]string, error) {
 	ctx, cancel := context.WithTimeout(ctx, ledger.Silence/5)
 	defer cancel()
 	var digests []string
-	for _, name := range w.Runs.Store.SourceNames() {
-		source, err := w.Runs.Store.Source(ctx, name)
+	for _, name := range w.catalog.SourceNames() {
+		source, err := w.catalog.Source(ctx, name)
 		if err != nil {
 			return nil, err
 		}
 		for i := range source.Entities {
-			digests = append(digests, store.Digest(source, &source.Entities[i]))
+			digests = append(digests, catalog.Digest(source, &source.Entities[i]))
 		}
 	}
 	return digests, nil

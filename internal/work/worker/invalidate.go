@@ -10,14 +10,15 @@ import (
 	"github.com/hibiken/asynq"
 
 	"github.com/freshet-sync/freshet/internal/db"
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/invalidation"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/work/runs"
 	"github.com/freshet-sync/freshet/tasks"
 )
 
 // invalidate records an invalidation that another service has enqueued.
 func (w *Worker) invalidate(ctx context.Context, task *asynq.Task) error {
-	return RecordInvalidation(ctx, w.Runs, task.Payload())
+	return RecordInvalidation(ctx, w.runs, task.Payload())
 }
 
 // RecordInvalidation commits the marks that the payload of a task of
@@ -31,24 +32,24 @@ func RecordInvalidation(ctx context.Context, r *runs.Runs, payload []byte) error
 		return fmt.Errorf("unreadable payload: %w: %w", err, asynq.SkipRetry)
 	}
 	if p.Version > tasks.Version {
-		return Later(errNewerPayload, 5*time.Second)
+		return Snooze(errNewerPayload, 5*time.Second)
 	}
-	in := store.Invalidation{Source: p.Source, Entity: p.Entity, Fields: p.Fields}
+	in := invalidation.Request{Source: p.Source, Entity: p.Entity, Fields: p.Fields}
 	for _, raw := range p.IDs {
 		id := string(raw)
 		_ = json.Unmarshal(raw, &id) // anything but a string stands for itself
 		in.IDs = append(in.IDs, id)
 	}
 	_, err := r.Invalidate(ctx, in)
-	_, unknown := errors.AsType[*store.UnknownError](err)
-	_, senseless := errors.AsType[*store.InputError](err)
+	_, unknown := errors.AsType[*mistake.UnknownError](err)
+	_, senseless := errors.AsType[*mistake.InputError](err)
 	// During a rolling update, another worker may know the name.
 	const triesForUnknown = 3
 	if retried, _ := asynq.GetRetryCount(ctx); senseless || unknown && retried >= triesForUnknown {
 		return fmt.Errorf("%w: %w", err, asynq.SkipRetry)
 	}
 	if err != nil && !unknown && db.Passing(err) {
-		return Later(err, time.Second)
+		return Snooze(err, time.Second)
 	}
 	return err
 }

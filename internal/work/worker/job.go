@@ -13,7 +13,9 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/events"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mistake"
 	"github.com/freshet-sync/freshet/internal/tally"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
@@ -23,7 +25,7 @@ import (
 )
 
 const (
-	// maxWait is the longest that a task holds its slot while it waits for the
+	// maxWait is the longest that a task holds its seat while it waits for the
 	// rate limit. For longer, it goes back to asynq.
 	maxWait = 2 * time.Second
 	// longestPutOff is how long work waits before it asks the limiter again,
@@ -40,7 +42,7 @@ type job struct {
 	id    int64
 	claim int
 	log   *slog.Logger
-	table *store.Table
+	table *catalog.Table
 
 	ending runs.Ending
 	// unsettled holds the errors of the refs that are left to the next attempt.
@@ -53,7 +55,7 @@ type job struct {
 }
 
 func newJob(w *Worker, task *ledger.Task) *job {
-	log := w.Runs.Log.With("task", task.ID, "source", task.Source, "entity", task.Entity)
+	log := w.log.With("task", task.ID, "source", task.Source, "entity", task.Entity)
 	if task.Run != "" {
 		log = log.With("run", task.Run, "loader", task.Loader)
 	}
@@ -71,7 +73,7 @@ func (j *job) run(ctx context.Context) (err error) {
 		}
 	}
 	if task.Type == tasks.TypePush {
-		return j.w.Push(ctx, j.w.stopping, task.Source)
+		return j.w.push(ctx, j.w.stopping, task.Source)
 	}
 	if j.table, err = j.currentTable(ctx, task.Entity, task.Loader); err != nil {
 		return err
@@ -100,26 +102,26 @@ func (e undefinedError) Error() string {
 // the one in force. With two configurations in the fleet, the one applied last
 // is in force for as long as a worker has it: the other's answers might lack a
 // field that would then be stamped as fresh.
-func (j *job) currentTable(ctx context.Context, entity, loader string) (*store.Table, error) {
-	r, source := j.w.Runs, j.task.Source
-	t, err := r.Store.Table(ctx, source, entity)
-	if _, unknown := errors.AsType[*store.UnknownError](err); unknown {
+func (j *job) currentTable(ctx context.Context, entity, loader string) (*catalog.Table, error) {
+	source := j.task.Source
+	t, err := j.w.catalog.Table(ctx, source, entity)
+	if _, unknown := errors.AsType[*mistake.UnknownError](err); unknown {
 		return nil, undefinedError{what: source + "." + entity}
 	}
 	if err == nil && !t.Current {
-		workers, err := ledger.Workers(ctx, r.Pool)
+		workers, err := ledger.Workers(ctx, j.w.pool)
 		if err != nil {
 			return nil, err
 		}
-		elsewhere := slices.ContainsFunc(workers, func(w ledger.Worker) bool { return w.ID != j.w.ID && slices.Contains(w.Definitions, t.Definition) })
-		lacks := loader != "" && loader != store.ListLoader && t.Loader(loader) == nil && t.Collection(loader) == nil
+		elsewhere := slices.ContainsFunc(workers, func(w ledger.Worker) bool { return w.ID != j.w.id && slices.Contains(w.Definitions, t.Definition) })
+		lacks := loader != "" && loader != catalog.ListLoader && t.Loader(loader) == nil && t.Collection(loader) == nil
 		if elsewhere || lacks || j.now().Sub(t.AppliedAt) < adoptionDelay {
 			return nil, undefinedError{"the definition of " + t.String() + " that is in force", elsewhere}
 		}
 	}
-	if errors.Is(err, store.ErrNotApplied) || err == nil && !t.Current {
-		if _, err = r.Store.Apply(ctx, source); err == nil {
-			t, err = r.Store.Table(ctx, source, entity)
+	if errors.Is(err, catalog.ErrNotApplied) || err == nil && !t.Current {
+		if _, err = j.w.schema.Apply(ctx, source); err == nil {
+			t, err = j.w.catalog.Table(ctx, source, entity)
 		}
 	}
 	if err == nil && loader != "" && !t.Defines(loader) {
@@ -190,7 +192,7 @@ func (j *job) longestBackoff(err error) time.Duration {
 
 // call makes one call of a loader, and returns when it began on the database's clock.
 func (j *job) call(ctx, stop context.Context, loader string, fn func(context.Context) error) (began time.Time, err error) {
-	requests, err := j.w.Runs.Caller.Do(ctx, caller.Call{
+	requests, err := j.w.caller.Do(ctx, caller.Call{
 		Source: j.table.Source, Entity: j.table.Entity.Name, Loader: loader,
 		Urgent: j.snapshot().Work.Urgent, MaxWait: maxWait, Stop: stop,
 		Warn: func(message string) {
@@ -212,35 +214,44 @@ type progress struct {
 	done int64
 	// page, if set, becomes the checkpoint.
 	page *ledger.Checkpoint
+	// turn, if set, is waited for once the rows are written, before anything that batches of one entity share.
+	turn func(ctx context.Context) error
 	// more, if set, runs in the batch's transaction, and returns tasks that it has added.
 	more func(ctx context.Context, tx pgx.Tx, result *store.Result) ([]*ledger.Task, error)
 }
 
-// write commits a batch together with the task's progress.
-func (j *job) write(ctx context.Context, b *store.Batch, p progress) (*store.Result, error) {
+// forTask gives a new batch the task's settings.
+func (j *job) forTask(b *store.Batch) *store.Batch {
 	work := j.snapshot().Work
 	b.Rebuild, b.MarkTargets = work.Rebuild, work.Reactive
+	return b
+}
+
+// write commits a batch together with the task's progress.
+func (j *job) write(ctx context.Context, b *store.Batch, p progress) (*store.Result, error) {
 	var added []*ledger.Task
 	var report ledger.Report
-	b.Then = func(ctx context.Context, tx pgx.Tx, result *store.Result) (err error) {
-		if p.more != nil {
-			if added, err = p.more(ctx, tx, result); err != nil {
-				return err
-			}
+	result, err := j.w.store.WriteWith(ctx, b, func(w *store.Writing) error {
+		result, err := w.Apply(ctx)
+		if err == nil && p.turn != nil {
+			err = p.turn(ctx)
+		}
+		if err == nil && p.more != nil {
+			added, err = p.more(ctx, w.Tx, result)
+		}
+		if err != nil {
+			return err
 		}
 		report = ledger.Report{Counts: result.Plus(tally.Counts{Done: p.done}), Errors: b.Problems(result), Warnings: result.Warnings}
-		return nil
-	}
-	b.Last = func(statements *pgx.Batch) {
 		task := j.snapshot()
 		task.Report.Add(report)
 		var work *ledger.Work
 		if p.page != nil {
 			task.Work.Page, task.Work.Attempts, work = p.page, 0, &task.Work
 		}
-		task.QueueCheckpoint(statements, work)
-	}
-	result, err := j.w.Runs.Store.Write(ctx, b)
+		task.QueueCheckpoint(w.Closing, work)
+		return nil
+	})
 	if err != nil {
 		return nil, fmt.Errorf("write to the database: %w", err)
 	}
@@ -249,11 +260,11 @@ func (j *job) write(ctx context.Context, b *store.Batch, p progress) (*store.Res
 			t.Work.Page, t.Work.Attempts = p.page, 0
 		}
 	})
-	if err := j.w.Runs.Queues.Enqueue(ctx, added...); err != nil {
+	if err := j.w.queues.Enqueue(ctx, added...); err != nil {
 		j.log.Warn("the reconciler will enqueue further pages", "error", err)
 	}
 	slices.Sort(result.Marked)
-	j.w.Runs.ServeMarks(ctx, j.table.Source.Name, slices.Compact(result.Marked)...)
+	j.w.runs.ServeMarks(ctx, j.table.Source.Name, slices.Compact(result.Marked)...)
 	return result, nil
 }
 
@@ -269,7 +280,7 @@ func (j *job) fork(loader string, page ledger.Checkpoint) *ledger.Task {
 // count adds counts that no batch carries to a report, and publishes them.
 func (j *job) count(report *ledger.Report, counts tally.Counts) {
 	report.Counts = report.Counts.Plus(counts)
-	j.w.Runs.Events.Publish(events.Counted{Source: j.task.Source, Entity: j.task.Entity, Counts: counts})
+	j.w.events.Publish(events.Counted{Source: j.task.Source, Entity: j.task.Entity, Counts: counts})
 }
 
 func (j *job) countFailed(report *ledger.Report, refs int) {

@@ -7,7 +7,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/internal/work/runs"
@@ -16,7 +17,7 @@ import (
 )
 
 const (
-	// markHorizon is how far ahead a task waits for a mark. Later ones are the reconciler's.
+	// markHorizon is how far ahead a task waits for a mark. Snooze ones are the reconciler's.
 	markHorizon = 1500 * time.Millisecond
 	// markPoll is how often it looks whether an earlier one has been made.
 	markPoll = 25 * time.Millisecond
@@ -27,11 +28,11 @@ const (
 // awaitMarks waits until one of the entity's marks is due. It does so before
 // the task is claimed, so that the marks made meanwhile share this task.
 func (w *Worker) awaitMarks(ctx context.Context, d tasks.Delivery) {
-	t, err := w.Runs.Store.Table(ctx, d.Source, d.Entity)
+	t, err := w.catalog.Table(ctx, d.Source, d.Entity)
 	for deadline := time.Now().Add(ledger.Silence / 2); err == nil && time.Now().Before(deadline); {
 		var wait time.Duration
 		var ok bool
-		if wait, ok, err = t.NextMark(ctx, w.Runs.Pool); !ok || wait <= 0 || wait > markHorizon {
+		if wait, ok, err = syncmeta.NextMark(ctx, w.pool, t); !ok || wait <= 0 || wait > markHorizon {
 			return
 		}
 		select {
@@ -47,16 +48,16 @@ func (j *job) serveLaterMarks(ctx context.Context) {
 	if j.table == nil {
 		return
 	}
-	if wait, ok, _ := j.table.NextMark(ctx, j.w.Runs.Pool); ok && wait <= markHorizon {
-		j.w.Runs.ServeMarks(ctx, j.table.Source.Name, j.table.Entity.Name)
+	if wait, ok, _ := syncmeta.NextMark(ctx, j.w.pool, j.table); ok && wait <= markHorizon {
+		j.w.runs.ServeMarks(ctx, j.table.Source.Name, j.table.Entity.Name)
 	}
 }
 
 // runMarks loads one round of an entity's invalidated fields. Refs that fail
 // keep their marks and back off, so the task itself is not tried again.
 func (j *job) runMarks(ctx context.Context) error {
-	t, pool := j.table, j.w.Runs.Pool
-	if err := t.DropMarks(ctx, pool); err != nil {
+	t, pool := j.table, j.w.pool
+	if err := syncmeta.DropMarks(ctx, pool, t); err != nil {
 		return err
 	}
 	repage, bulk, err := j.weighMarks(ctx)
@@ -65,15 +66,15 @@ func (j *job) runMarks(ctx context.Context) error {
 	}
 	limit := 0
 	for _, slot := range t.Slots {
-		limit += j.w.Runs.Concurrency * t.BatchSize(slot.Name)
+		limit += j.w.concurrency * t.BatchSize(slot.Name)
 	}
-	marked, err := t.ClaimMarks(ctx, pool, j.id, min(limit, 5000))
+	marked, err := syncmeta.ClaimMarks(ctx, pool, t, j.id, min(limit, 5000))
 	if err != nil {
 		return err
 	}
-	if own := marked[store.GetLoader]; len(own) > 0 && (repage || t.Entity.Get == nil) {
-		delete(marked, store.GetLoader)
-		if err := t.LeaveMarksToRun(ctx, pool, own); err != nil {
+	if own := marked[catalog.GetLoader]; len(own) > 0 && (repage || t.Entity.Get == nil) {
+		delete(marked, catalog.GetLoader)
+		if err := syncmeta.LeaveMarksToRun(ctx, pool, t, own); err != nil {
 			return err
 		}
 	} else {
@@ -93,7 +94,7 @@ func (j *job) runMarks(ctx context.Context) error {
 	for _, dependent := range []bool{false, true} {
 		var group errgroup.Group
 		for loader, ids := range marked {
-			if t.Defines(loader) && (len(needsOf(t, loader)) > 0 && loader != store.GetLoader) == dependent {
+			if t.Defines(loader) && (len(needsOf(t, loader)) > 0 && loader != catalog.GetLoader) == dependent {
 				group.Go(func() error { return j.loadMarked(ctx, loader, ids) })
 			}
 		}
@@ -104,7 +105,7 @@ func (j *job) runMarks(ctx context.Context) error {
 	return nil
 }
 
-func needsOf(t *store.Table, loader string) []string {
+func needsOf(t *catalog.Table, loader string) []string {
 	if c := t.Collection(loader); c != nil {
 		return c.Needs
 	}
@@ -114,48 +115,48 @@ func needsOf(t *store.Table, loader string) []string {
 // weighMarks reports whether the marks of the entity's own fields are best
 // served by paging its list, and whether marks made in bulk wait for a run.
 func (j *job) weighMarks(ctx context.Context) (repage, bulk bool, err error) {
-	t, pool := j.table, j.w.Runs.Pool
-	var list store.ListState
+	t, pool := j.table, j.w.pool
+	var list syncmeta.ListState
 	if t.Entity.List != nil {
-		if list, err = t.List(ctx, pool); err != nil {
+		if list, err = syncmeta.List(ctx, pool, t); err != nil {
 			return false, false, err
 		}
 	}
-	breakEven := list.Pages * int64(t.BatchSize(store.GetLoader))
-	counts, err := t.CountMarks(ctx, pool, breakEven+1)
+	breakEven := list.Pages * int64(t.BatchSize(catalog.GetLoader))
+	counts, err := syncmeta.CountMarks(ctx, pool, t, breakEven+1)
 	repage = t.Entity.List != nil && (t.Entity.Get == nil || list.Pages > 0 && counts.Own > breakEven)
 	return repage, counts.BulkDue, err
 }
 
 // refresh starts or joins the run that loads the entity's invalidated fields.
 func (j *job) refresh(ctx context.Context, urgent bool) error {
-	r, t := j.w.Runs, j.table
-	last, err := ledger.RecentRuns(ctx, r.Pool, t.Source.Name, new(runs.RefreshLane(t.Entity.Name, urgent)), 1)
+	t := j.table
+	last, err := ledger.RecentRuns(ctx, j.w.pool, t.Source.Name, new(runs.RefreshLane(t.Entity.Name, urgent)), 1)
 	if err != nil {
 		return err
 	}
 	if !urgent && len(last) > 0 && last[0].EndedAt != nil && last[0].Status != ledger.Complete && j.now().Sub(*last[0].EndedAt) < refreshBackoff {
 		return nil
 	}
-	_, _, err = r.Start(ctx, t.Source.Name, ledger.Request{Kind: ledger.Refresh, Entity: t.Entity.Name, Urgent: urgent})
+	_, _, err = j.w.runs.Start(ctx, t.Source.Name, ledger.Request{Kind: ledger.Refresh, Entity: t.Entity.Name, Urgent: urgent})
 	return err
 }
 
 func (j *job) loadMarked(ctx context.Context, loader string, ids []string) error {
-	t, pool := j.table, j.w.Runs.Pool
-	r, err := j.loadRefs(ctx, store.Need{Loader: loader, Marked: true}, ids)
+	t, pool := j.table, j.w.pool
+	r, err := j.loadRefs(ctx, syncmeta.Need{Loader: loader, Marked: true}, ids)
 	if err != nil {
 		return err
 	}
 	if len(r.early) > 0 {
-		if err := t.PostponeMarks(ctx, pool, loader, r.early, store.Later(r.recordDue, j.now()).Add(markPoll)); err != nil {
+		if err := syncmeta.PostponeMarks(ctx, pool, t, loader, r.early, syncmeta.Latest(r.recordDue, j.now()).Add(markPoll)); err != nil {
 			return err
 		}
 	}
 	if limited, ok := errors.AsType[*loaders.RateLimitError](r.stoppedBy); ok {
 		// They come due a little early, to be waiting when the budget returns.
 		until := j.now().Add(max(min(time.Until(limited.Until)-maxWait*3/4, longestPutOff), markPoll))
-		if err := t.PostponeMarks(ctx, pool, loader, r.untried, until); err != nil {
+		if err := syncmeta.PostponeMarks(ctx, pool, t, loader, r.untried, until); err != nil {
 			return err
 		}
 	} else if caller.SourceAtFault(r.stoppedBy) {

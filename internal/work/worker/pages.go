@@ -13,12 +13,14 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/freshet-sync/freshet/internal/db"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
-// timeSlice is how long a task reads pages before it lets other tasks have its slot.
+// timeSlice is how long a task reads pages before it lets other tasks have its seat.
 const timeSlice = 5 * time.Second
 
 // pager reads the pages of a list, or of one parent's collection.
@@ -28,7 +30,7 @@ type pager struct {
 	page   func(context.Context, loaders.PageRequest) (loaders.Page, error)
 	stable bool
 	// records is the latest snapshot of the table that the records go to.
-	records     atomic.Pointer[store.Table]
+	records     atomic.Pointer[catalog.Table]
 	conditional bool // some page has a validator
 	// changing says that the last page was mostly new or changed records.
 	changing atomic.Bool
@@ -58,7 +60,7 @@ func (j *job) newPager(ctx context.Context, loader string) (*pager, error) {
 		p.page, p.stable = j.table.Entity.List.Page, j.table.Entity.List.Stable
 	}
 	p.records.Store(records)
-	p.conditional, err = records.HasPages(ctx, j.w.Runs.Pool)
+	p.conditional, err = syncmeta.HasPages(ctx, j.w.pool, records)
 	p.conditional = p.conditional && !j.snapshot().Work.Rebuild
 	return p, err
 }
@@ -71,7 +73,7 @@ func (j *job) runPages(ctx context.Context, at ledger.Checkpoint) error {
 	}
 	var parent *loaders.Target
 	if at.Parent != "" {
-		targets, lacking, err := j.w.Runs.Store.Targets(ctx, j.table, []string{at.Parent}, j.table.Collection(p.loader).Needs)
+		targets, lacking, err := j.w.collections.Targets(ctx, j.table, []string{at.Parent}, j.table.Collection(p.loader).Needs)
 		if err != nil {
 			return err
 		}
@@ -116,10 +118,10 @@ func (j *job) runPages(ctx context.Context, at ledger.Checkpoint) error {
 }
 
 func (p *pager) newBatch() *store.Batch {
-	if p.loader == store.ListLoader {
-		return p.records.Load().NewBatch(store.ListLoader)
+	if p.loader == catalog.ListLoader {
+		return p.forTask(store.NewBatch(p.records.Load(), catalog.ListLoader))
 	}
-	return p.records.Load().NewChildBatch()
+	return p.forTask(store.NewChildBatch(p.records.Load()))
 }
 
 // fetch requests the page at a checkpoint, and puts its records into a batch.
@@ -139,11 +141,11 @@ func (p *pager) fetch(ctx, stop context.Context, at ledger.Checkpoint, parent *l
 }
 
 func (p *pager) request(ctx, stop context.Context, at ledger.Checkpoint, parent *loaders.Target) (*fetched, error) {
-	pool := p.w.Runs.Pool
+	pool := p.w.pool
 	req := loaders.PageRequest{Cursor: at.Cursor, MaxSplit: at.MaxSplit, Parent: parent, Mode: at.Mode, AfterID: at.AfterID}
 	if parent == nil {
 		req.Stored = func(ctx context.Context, field string, ids []string) (map[string]json.RawMessage, error) {
-			return p.records.Load().Stored(ctx, pool, field, ids)
+			return storedValues(ctx, pool, p.records.Load(), field, ids)
 		}
 	}
 	if since := at.Since; since != nil && p.table.Entity.List.Incremental != nil {
@@ -152,12 +154,14 @@ func (p *pager) request(ctx, stop context.Context, at ledger.Checkpoint, parent 
 			req.Since.ID = since.ID
 		}
 	}
-	f := &fetched{key: store.PageKey(p.table.Entity.Name+"."+p.loader, at.Parent, cursorKey(at.Cursor), at.Since != nil)}
+	f := &fetched{key: syncmeta.PageKey(p.table.Entity.Name+"."+p.loader, at.Parent, cursorKey(at.Cursor), at.Since != nil)}
 	var err error
 	if p.conditional {
-		if req.Validator, f.ids, err = p.newBatch().Page(ctx, pool, f.key); err != nil {
+		last, err := p.newBatch().Page(ctx, pool, f.key)
+		if err != nil {
 			return nil, err
 		}
+		req.Validator, f.ids = last.Validator, last.IDs
 	}
 	f.began, err = p.call(ctx, stop, p.loader, func(ctx context.Context) (err error) {
 		if f.Page, err = p.page(ctx, req); err == nil && f.NotModified && req.Validator == "" {
@@ -205,9 +209,9 @@ func (f *fetched) size() int64 {
 func (f *fetched) keepValidator(ctx context.Context, tx pgx.Tx, b *store.Batch) error {
 	switch {
 	case f.NotModified:
-		return b.TouchPage(ctx, tx, f.key, f.Validator)
+		return syncmeta.TouchPage(ctx, tx, b.Table(), f.key, f.Validator)
 	case f.Validator != "" && len(f.Unchanged) == 0 && len(f.ids) == len(f.Records):
-		return b.SavePage(ctx, tx, f.key, f.Validator, f.ids)
+		return b.SavePage(ctx, tx, f.key, syncmeta.Page{Validator: f.Validator, IDs: f.ids})
 	}
 	return nil
 }
@@ -235,7 +239,7 @@ func (p *pager) advance(at ledger.Checkpoint, f *fetched) (ledger.Checkpoint, er
 		return at, nil
 	}
 	if p.table.Entity.List.Incremental != nil {
-		seen.Newest = p.records.Load().Newest(seen.Newest, f.Records)
+		seen.Newest = newestOf(p.records.Load(), seen.Newest, f.Records)
 	}
 	for _, id := range f.ids {
 		n, err := strconv.ParseInt(id, 10, 64)

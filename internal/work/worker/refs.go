@@ -11,7 +11,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/freshet-sync/freshet/internal/db"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/tally"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
@@ -54,7 +56,7 @@ type round struct {
 	// untried refs were stale and not asked for, because of stoppedBy.
 	untried   []string
 	stoppedBy error
-	// busy and early are as in store.Filtered.
+	// busy and early are as in syncmeta.Filtered.
 	busy, early []string
 	recordDue   time.Time
 	backingOff  map[string]string
@@ -63,7 +65,7 @@ type round struct {
 
 // loadRefs loads those of the ids that are stale, as many at once as the worker
 // allows. It filters them round by round, just before it asks for them.
-func (j *job) loadRefs(ctx context.Context, need store.Need, ids []string) (*round, error) {
+func (j *job) loadRefs(ctx context.Context, need syncmeta.Need, ids []string) (*round, error) {
 	var load refLoad = fieldLoad{j, need.Loader, j.table.Loader(need.Loader)}
 	if j.table.Collection(need.Loader) != nil {
 		p, err := j.newPager(ctx, need.Loader)
@@ -72,7 +74,7 @@ func (j *job) loadRefs(ctx context.Context, need store.Need, ids []string) (*rou
 		}
 		load = collectionLoad{p}
 	}
-	concurrency, size := j.w.Runs.Concurrency, j.table.BatchSize(need.Loader)
+	concurrency, size := j.w.concurrency, j.table.BatchSize(need.Loader)
 	r := &round{failed: map[string]error{}, backingOff: map[string]string{}}
 	group, ctx := errgroup.WithContext(ctx)
 	stop, stopCalls := context.WithCancel(j.w.stopping)
@@ -127,18 +129,18 @@ func (j *job) loadRefs(ctx context.Context, need store.Need, ids []string) (*rou
 	return r, err
 }
 
-func (j *job) filter(ctx context.Context, need store.Need, ids, needs []string, r *round) ([]loaders.Target, map[string]error, error) {
-	f, err := j.table.Filter(ctx, j.w.Runs.Pool, j.id, need, ids)
+func (j *job) filter(ctx context.Context, need syncmeta.Need, ids, needs []string, r *round) ([]loaders.Target, map[string]error, error) {
+	f, err := syncmeta.Filter(ctx, j.w.pool, j.table, j.id, need, ids)
 	if err != nil {
 		return nil, nil, err
 	}
 	j.setClock(f.Now)
-	targets, lacking, err := j.w.Runs.Store.Targets(ctx, j.table, f.Load, needs)
+	targets, lacking, err := j.w.collections.Targets(ctx, j.table, f.Load, needs)
 	if err != nil {
 		return nil, nil, err
 	}
 	r.busy, r.early, r.fresh = append(r.busy, f.Busy...), append(r.early, f.Early...), r.fresh+f.Fresh
-	r.recordDue = store.Later(r.recordDue, f.RecordDue)
+	r.recordDue = syncmeta.Latest(r.recordDue, f.RecordDue)
 	maps.Copy(r.backingOff, f.BackingOff)
 	if !j.snapshot().Work.Rebuild {
 		for i := range targets {
@@ -263,12 +265,12 @@ func (j *job) failRefs(ctx context.Context, loader string, failed map[string]err
 	if len(ids) == 0 {
 		return nil
 	}
-	if _, err := j.table.RecordFailures(ctx, j.w.Runs.Pool, loader, failed, 1, j.longestBackoff(failed[ids[0]])); err != nil {
+	if _, err := syncmeta.RecordFailures(ctx, j.w.pool, j.table, loader, failed, 1, j.longestBackoff(failed[ids[0]])); err != nil {
 		return err
 	}
-	if loader == store.GetLoader {
+	if loader == catalog.GetLoader {
 		refused := slices.DeleteFunc(slices.Clone(ids), func(id string) bool { return !refusedForGood(failed[id]) })
-		if err := j.table.ForgetUnknown(ctx, j.w.Runs.Pool, refused, j.snapshot().Now); err != nil {
+		if err := syncmeta.ForgetUnknown(ctx, j.w.pool, j.table, refused, j.snapshot().Now); err != nil {
 			return err
 		}
 	}
@@ -290,7 +292,7 @@ func (j *job) deleteAbsent(ctx context.Context, work ledger.Work) (doubtful []st
 			return work.IDs, nil
 		}
 		// The list may never have shown a ref that get has supplied.
-		if gone, err = j.table.LastListed(ctx, j.w.Runs.Pool, work.IDs); err != nil {
+		if gone, err = syncmeta.LastListed(ctx, j.w.pool, j.table, work.IDs); err != nil {
 			return nil, err
 		}
 		slices.Sort(gone)
@@ -301,7 +303,7 @@ func (j *job) deleteAbsent(ctx context.Context, work ledger.Work) (doubtful []st
 	} else if work.Confirm {
 		return nil, undefinedError{what: j.table.String() + ".get"}
 	}
-	b := j.table.NewBatch(store.ListLoader)
+	b := j.forTask(store.NewBatch(j.table, catalog.ListLoader))
 	for _, id := range gone {
 		b.AddGone(id, work.Need.Before)
 	}

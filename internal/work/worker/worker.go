@@ -15,6 +15,13 @@ import (
 	"github.com/redis/go-redis/v9"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/freshet-sync/freshet/internal/events"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/members"
+	"github.com/freshet-sync/freshet/internal/mirror/schema"
+	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/work/caller"
+	"github.com/freshet-sync/freshet/internal/work/queue"
 	"github.com/freshet-sync/freshet/internal/work/runs"
 	"github.com/freshet-sync/freshet/tasks"
 )
@@ -28,23 +35,56 @@ const (
 	handBackTime = 2 * time.Second
 )
 
-// Worker is one process's share of the fleet. Set its fields, then call Run once.
-type Worker struct {
+// Config is what a Worker needs.
+type Config struct {
 	// ID is also the application_name of the process's database sessions.
-	ID    string
-	Runs  *runs.Runs
-	Redis redis.UniversalClient
+	ID   string
+	Pool *pgxpool.Pool
 	// Control is a pool that tasks do not use, so that heartbeats never wait for them.
-	Control *pgxpool.Pool
+	Control     *pgxpool.Pool
+	Redis       redis.UniversalClient
+	Catalog     *catalog.Catalog
+	Schema      *schema.Schema
+	Collections *members.Collections
+	Store       *store.Store
+	Queues      *queue.Queues
+	Caller      *caller.Caller
+	Runs        *runs.Runs
+	Events      *events.Bus
+	Log         *slog.Logger
+	// Concurrency is the most requests that one task has in flight.
+	Concurrency int
 	// Grace is how long tasks may go on once the worker is told to stop.
 	Grace time.Duration
 	// RunsOnly leaves invalidations to the steps of runs and to other workers.
 	// It is for a worker that lives only as long as one command.
 	RunsOnly bool
-	// Push runs a task of the type TypePush. It begins no request once stop has ended.
+	// Push runs a task of tasks.TypePush. It begins no request once stop has ended.
 	Push func(ctx, stop context.Context, source string) error
-	// Handlers serve further task types, on any of the queues.
-	Handlers map[string]asynq.Handler
+	// Replicate runs a task of tasks.TypeReplicate, which the ledger does not hold.
+	Replicate asynq.HandlerFunc
+}
+
+// Worker is one process's share of the fleet.
+type Worker struct {
+	id          string
+	pool        *pgxpool.Pool
+	control     *pgxpool.Pool
+	redis       redis.UniversalClient
+	catalog     *catalog.Catalog
+	schema      *schema.Schema
+	collections *members.Collections
+	store       *store.Store
+	queues      *queue.Queues
+	caller      *caller.Caller
+	runs        *runs.Runs
+	events      *events.Bus
+	log         *slog.Logger
+	concurrency int
+	grace       time.Duration
+	runsOnly    bool
+	push        func(ctx, stop context.Context, source string) error
+	replicate   asynq.HandlerFunc
 
 	// stopping ends when no further request should begin.
 	stopping context.Context //nolint:containedctx // the worker's own lifetime, which handlers get no other way
@@ -54,11 +94,22 @@ type Worker struct {
 	jobs     map[*job]context.CancelCauseFunc
 }
 
+// New returns a worker that can Run once.
+func New(c Config) *Worker {
+	return &Worker{
+		id: c.ID, pool: c.Pool, control: c.Control, redis: c.Redis,
+		catalog: c.Catalog, schema: c.Schema, collections: c.Collections, store: c.Store,
+		queues: c.Queues, caller: c.Caller, runs: c.Runs, events: c.Events, log: c.Log,
+		concurrency: c.Concurrency, grace: c.Grace, runsOnly: c.RunsOnly, push: c.Push, replicate: c.Replicate,
+		overlaps: semaphore.NewWeighted(int64(min(maxUncommitted, c.Pool.Config().MaxConns/2))),
+		jobs:     map[*job]context.CancelCauseFunc{},
+	}
+}
+
 // Run works until ctx ends. It then lets requests under way finish, stores
 // their answers, and hands the rest of its tasks back.
 func (w *Worker) Run(ctx context.Context) error {
-	w.stopping, w.jobs = ctx, map[*job]context.CancelCauseFunc{}
-	w.overlaps = semaphore.NewWeighted(int64(min(maxUncommitted, w.Runs.Pool.Config().MaxConns/2)))
+	w.stopping = ctx
 	working, abort := context.WithCancel(context.WithoutCancel(ctx))
 	defer abort()
 	stopBeating, err := w.startHeartbeat(working)
@@ -67,9 +118,9 @@ func (w *Worker) Run(ctx context.Context) error {
 	}
 	defer stopBeating()
 
-	queues := w.Runs.Queues
+	queues := w.queues
 	urgent := map[string]int{queues.Urgent: 3}
-	if !w.RunsOnly {
+	if !w.runsOnly {
 		urgent[queues.Marks], urgent[queues.Invalidate] = 6, 6
 	}
 	mux := asynq.NewServeMux()
@@ -77,10 +128,8 @@ func (w *Worker) Run(ctx context.Context) error {
 		mux.HandleFunc(kind, w.deliver)
 	}
 	mux.HandleFunc(tasks.TypeInvalidate, w.invalidate)
-	for kind, handler := range w.Handlers {
-		mux.Handle(kind, handler)
-	}
-	// Two servers, so that a backfill cannot take the slots of urgent work.
+	mux.Handle(tasks.TypeReplicate, w.replicate)
+	// Two servers, so that a backfill cannot take the seats of urgent work.
 	var stopped sync.WaitGroup
 	defer stopped.Wait()
 	ctx, stop := context.WithCancel(ctx)
@@ -98,45 +147,45 @@ func (w *Worker) Run(ctx context.Context) error {
 		})
 	}
 	<-ctx.Done()
-	deadline := time.AfterFunc(max(w.Grace-handBackTime, w.Grace/2), abort)
+	deadline := time.AfterFunc(max(w.grace-handBackTime, w.grace/2), abort)
 	defer deadline.Stop()
 	stopped.Wait()
 	return nil
 }
 
-func (w *Worker) server(base context.Context, queues map[string]int, slots int) *asynq.Server {
-	return asynq.NewServerFromRedisClient(w.Redis, asynq.Config{
+func (w *Worker) server(base context.Context, queues map[string]int, seats int) *asynq.Server {
+	return asynq.NewServerFromRedisClient(w.redis, asynq.Config{
 		Queues:                   queues,
-		Concurrency:              slots,
+		Concurrency:              seats,
 		BaseContext:              func() context.Context { return base },
 		TaskCheckInterval:        pollInterval,
 		DelayedTaskCheckInterval: 200 * time.Millisecond,
-		ShutdownTimeout:          max(w.Grace, handBackTime),
-		Logger:                   asynqLogger{w.Runs.Log},
+		ShutdownTimeout:          max(w.grace, handBackTime),
+		Logger:                   asynqLogger{w.log},
 		LogLevel:                 asynq.ErrorLevel,
 		IsFailure: func(err error) bool {
-			later, ok := errors.AsType[*laterError](err)
-			return !ok || later.failure
+			snooze, ok := errors.AsType[*snoozeError](err)
+			return !ok || snooze.failure
 		},
 		RetryDelayFunc: func(retried int, err error, _ *asynq.Task) time.Duration {
-			if later, ok := errors.AsType[*laterError](err); ok {
-				return later.wait
+			if snooze, ok := errors.AsType[*snoozeError](err); ok {
+				return snooze.wait
 			}
 			return min(time.Second<<min(retried, 10), 5*time.Minute)
 		},
 	})
 }
 
-// laterError has asynq deliver a task again after a wait.
-type laterError struct {
+// snoozeError has asynq deliver a task again after a wait.
+type snoozeError struct {
 	error
 	wait    time.Duration
 	failure bool
 }
 
-// Later returns the error with which a handler has its task delivered again
+// Snooze returns the error with which a handler has its task delivered again
 // after the wait, at no cost to its retries. asynq rounds the time down to a second.
-func Later(reason error, wait time.Duration) error { return &laterError{error: reason, wait: wait} }
+func Snooze(reason error, wait time.Duration) error { return &snoozeError{error: reason, wait: wait} }
 
 // asynqLogger passes on asynq's errors, which are all about reaching Redis.
 type asynqLogger struct{ log *slog.Logger }
