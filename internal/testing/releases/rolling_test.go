@@ -15,10 +15,10 @@ import (
 
 var complaint = regexp.MustCompile(`\b(WARN|ERROR)\b`)
 
-// The release's worker has a request of every kind of task in flight while today's
-// binary migrates. It is the only worker, so it is the one that writes those
-// answers, and all that follows from them, into the new schema. A migration may
-// make those writes fail. It may not let them leave anything wrong.
+// The release's worker has a page, a ref, a collection, a mark and a push in flight
+// while today's binary migrates. It is the only worker, so it is the one that writes
+// those answers, and all that follows from them, into the new schema. A migration
+// may make those writes fail. It may not let them leave anything wrong.
 func TestAnOldWorkerCorruptsNothingDuringAMigration(t *testing.T) {
 	t.Parallel()
 	eachRelease(t, func(t *testing.T, release, today version) {
