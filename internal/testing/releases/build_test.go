@@ -14,7 +14,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 // released returns a release, unpacked and built in the test cache.

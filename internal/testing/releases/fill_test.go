@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 // The requests at which the runs of the depot and the bank are interrupted.

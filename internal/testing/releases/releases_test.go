@@ -3,7 +3,7 @@ package releases
 import (
 	"testing"
 
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 // releases has one line for each release: its full commit id. None is ever removed.

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 var complaint = regexp.MustCompile(`\b(WARN|ERROR)\b`)

@@ -12,7 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 // server is a running "freshet serve", "scheduler" or "worker".

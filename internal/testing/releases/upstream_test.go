@@ -8,7 +8,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/freshet-sync/freshet/internal/testenv"
+	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
 
 // upstream serves a source, notes what it is asked, and can keep answers in flight.
