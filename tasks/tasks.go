@@ -22,10 +22,11 @@ const TypeInvalidate = "freshet:invalidate"
 
 // These tasks deliver work that is recorded in PostgreSQL, and carry a Delivery.
 const (
-	TypePage  = "freshet:page"
-	TypeRefs  = "freshet:refs"
-	TypeMarks = "freshet:marks"
-	TypePush  = "freshet:push"
+	TypePage   = "freshet:page"
+	TypeRefs   = "freshet:refs"
+	TypeMarks  = "freshet:marks"
+	TypePush   = "freshet:push"
+	TypeVerify = "freshet:verify"
 )
 
 // TypeReplicate is the task with which the scheduler has a worker exchange a

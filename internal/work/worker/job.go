@@ -72,8 +72,11 @@ func (j *job) run(ctx context.Context) (err error) {
 			}
 		}
 	}
-	if task.Type == tasks.TypePush {
+	switch task.Type {
+	case tasks.TypePush:
 		return j.w.push(ctx, j.w.stopping, task.Source)
+	case tasks.TypeVerify:
+		return j.w.verify(ctx, j.w.stopping, task)
 	}
 	if j.table, err = j.currentTable(ctx, task.Entity, task.Loader); err != nil {
 		return err

@@ -21,6 +21,7 @@ import (
 	"github.com/freshet-sync/freshet/internal/mirror/schema"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
 	"github.com/freshet-sync/freshet/internal/work/caller"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/internal/work/queue"
 	"github.com/freshet-sync/freshet/internal/work/runs"
 	"github.com/freshet-sync/freshet/tasks"
@@ -61,6 +62,8 @@ type Config struct {
 	RunsOnly bool
 	// Push runs a task of tasks.TypePush. It begins no request once stop has ended.
 	Push func(ctx, stop context.Context, source string) error
+	// Verify likewise runs a task of tasks.TypeVerify.
+	Verify func(ctx, stop context.Context, task *ledger.Task) error
 	// Replicate runs a task of tasks.TypeReplicate, which the ledger does not hold.
 	Replicate asynq.HandlerFunc
 }
@@ -84,6 +87,7 @@ type Worker struct {
 	grace       time.Duration
 	runsOnly    bool
 	push        func(ctx, stop context.Context, source string) error
+	verify      func(ctx, stop context.Context, task *ledger.Task) error
 	replicate   asynq.HandlerFunc
 
 	// stopping ends when no further request should begin.
@@ -100,7 +104,7 @@ func New(c Config) *Worker {
 		id: c.ID, pool: c.Pool, control: c.Control, redis: c.Redis,
 		catalog: c.Catalog, schema: c.Schema, collections: c.Collections, store: c.Store,
 		queues: c.Queues, caller: c.Caller, runs: c.Runs, events: c.Events, log: c.Log,
-		concurrency: c.Concurrency, grace: c.Grace, runsOnly: c.RunsOnly, push: c.Push, replicate: c.Replicate,
+		concurrency: c.Concurrency, grace: c.Grace, runsOnly: c.RunsOnly, push: c.Push, verify: c.Verify, replicate: c.Replicate,
 		overlaps: semaphore.NewWeighted(int64(min(maxUncommitted, c.Pool.Config().MaxConns/2))),
 		jobs:     map[*job]context.CancelCauseFunc{},
 	}
@@ -124,7 +128,7 @@ func (w *Worker) Run(ctx context.Context) error {
 		urgent[queues.Marks], urgent[queues.Invalidate] = 6, 6
 	}
 	mux := asynq.NewServeMux()
-	for _, kind := range []string{tasks.TypePage, tasks.TypeRefs, tasks.TypeMarks, tasks.TypePush} {
+	for _, kind := range []string{tasks.TypePage, tasks.TypeRefs, tasks.TypeMarks, tasks.TypePush, tasks.TypeVerify} {
 		mux.HandleFunc(kind, w.deliver)
 	}
 	mux.HandleFunc(tasks.TypeInvalidate, w.invalidate)
