@@ -1,0 +1,79 @@
+package syncmeta
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/freshet-sync/freshet/internal/db"
+	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/loaders"
+)
+
+// DoubtKind says what a doubt is about, and so what ends it.
+type DoubtKind string
+
+// The kinds. While one of the first three stands, every sync scans the entity's whole list.
+const (
+	// DoubtPass is a pass that did not give every record.
+	DoubtPass DoubtKind = "incomplete_list"
+	// DoubtDeletions is records or values whose loss may be a loss of access.
+	DoubtDeletions DoubtKind = "deletions"
+	// DoubtEmptied is a small table that was emptied, which may be a loss of access too.
+	DoubtEmptied DoubtKind = "emptied"
+	// DoubtBound is an incremental list whose bound does not work.
+	DoubtBound DoubtKind = "incremental"
+	// DoubtAbsent is a key that records no longer have, whose value is kept.
+	DoubtAbsent DoubtKind = "absent_key"
+	// DoubtIdentity is children of different parents that share an id.
+	DoubtIdentity DoubtKind = "shared_id"
+)
+
+// DoubtKinds holds all the kinds.
+var DoubtKinds = []DoubtKind{DoubtPass, DoubtDeletions, DoubtEmptied, DoubtBound, DoubtAbsent, DoubtIdentity}
+
+// Doubt is a standing reason why the mirror may not equal its source.
+type Doubt struct {
+	Entity string    `json:"entity"`
+	Loader string    `json:"loader"`
+	Kind   DoubtKind `json:"kind"`
+	// Message says what was seen and which key settles it.
+	Message string    `json:"message"`
+	Since   time.Time `json:"since"`
+}
+
+// QueueDoubt raises a doubt, or renews its message. The list and get share their doubts.
+func QueueDoubt(batch *pgx.Batch, t *catalog.Table, loader string, kind DoubtKind, message string) {
+	slot, _ := t.Slot(loader)
+	batch.Queue(`
+		INSERT INTO freshet.doubts AS d (entity_id, loader, kind, message) VALUES ($1, $2, $3, $4)
+		ON CONFLICT (entity_id, loader, kind) DO UPDATE SET message = $4 WHERE d.message <> $4`, t.ID, slot.Name, string(kind), db.Text(message))
+}
+
+// RaiseDoubt is QueueDoubt by itself.
+func RaiseDoubt(ctx context.Context, q db.Querier, t *catalog.Table, loader string, kind DoubtKind, message string) error {
+	batch := &pgx.Batch{}
+	QueueDoubt(batch, t, loader, kind, message)
+	return q.SendBatch(ctx, batch).Close()
+}
+
+// SettleDoubts ends a loader's doubts of the given kinds; with no loader, those of all.
+func SettleDoubts(ctx context.Context, q db.Querier, t *catalog.Table, loader string, kinds ...DoubtKind) error {
+	slot, _ := t.Slot(loader)
+	_, err := q.Exec(ctx, `DELETE FROM freshet.doubts WHERE entity_id = $1 AND $2 IN ('', loader) AND kind = ANY ($3)`, t.ID, slot.Name, kinds)
+	return err
+}
+
+// Doubts returns the doubts that stand about a source's entities, oldest first.
+func Doubts(ctx context.Context, q db.Querier, source *loaders.Source) ([]Doubt, error) {
+	rows, _ := q.Query(ctx, `
+		SELECT e.name, d.loader, d.kind, d.message, d.since
+		FROM freshet.doubts d
+		JOIN freshet.entities e ON e.id = d.entity_id
+		JOIN freshet.loaders l ON l.entity_id = d.entity_id AND l.name = d.loader AND l.active
+		WHERE e.source = $1 ORDER BY d.since`, source.Name)
+	doubts, err := pgx.CollectRows(rows, pgx.RowToStructByPos[Doubt])
+	return slices.DeleteFunc(doubts, func(d Doubt) bool { return source.Entity(d.Entity) == nil }), err
+}
