@@ -47,7 +47,7 @@ ${VARIABLES}, never as their values.`,
 			if err := writeNewFile(file, result.YAML()); err != nil {
 				return err
 			}
-			if err := a.printProbe(file, result); err != nil || len(result.ID) > 0 {
+			if err := a.printProbe(file, result); err != nil || len(result.ID) > 0 && !result.FirstPageOnly {
 				return err
 			}
 			return errIncomplete
@@ -98,12 +98,15 @@ func (a *app) printProbe(file string, r *probe.Result) error {
 	if a.json {
 		return a.out.printJSON(map[string]any{
 			"file": file, "source": r.Source, "entity": r.Entity, "records": r.Records, "id": orEmpty(r.ID),
-			"pagination": pagination, "get": r.Get, "fields": orEmpty(r.Fields), "requests": r.Requests,
+			"pagination": pagination, "get": r.Get, "timezone": r.Timezone, "fields": orEmpty(r.Fields), "requests": r.Requests,
 			"unset_variables": orEmpty(r.Unset), "doubts": orEmpty(r.Doubts),
 		})
 	}
 	if r.Pagination.Param != "" {
 		pagination += fmt.Sprintf(", by ?%s=", r.Pagination.Param)
+	}
+	if r.FirstPageOnly {
+		pagination = "not found"
 	}
 	if r.Pagination.Size > 0 {
 		pagination += fmt.Sprintf(", %d at a time", r.Pagination.Size)
@@ -115,6 +118,9 @@ func (a *app) printProbe(file string, r *probe.Result) error {
 	t.add(a.out.paint(dim, "id"), cmp.Or(strings.Join(r.ID, ", "), "not found"))
 	t.add(a.out.paint(dim, "pagination"), pagination)
 	t.add(a.out.paint(dim, "get"), cmp.Or(r.Get, "not found"))
+	if r.Timezone != "" {
+		t.add(a.out.paint(dim, "timezone"), r.Timezone)
+	}
 	t.add(a.out.paint(dim, "fields"), fmt.Sprintf("%d, seen in %s", len(r.Fields), plural(r.Sampled, "record")))
 	a.out.printTable("  ", t)
 	a.out.printf("\n")

@@ -98,7 +98,7 @@ func (c *client) get(ctx context.Context, path string, query url.Values) (*page,
 	address := c.target.Scheme + "://" + c.target.Host + path
 	all := maps.Clone(c.query)
 	maps.Copy(all, query)
-	response, body, err := c.send(ctx, strings.TrimSuffix(address+"?"+all.Encode(), "?")) //nolint:bodyclose // send has read and closed it
+	response, body, err := c.send(ctx, strings.TrimSuffix(address+"?"+encode(all), "?")) //nolint:bodyclose // send has read and closed it
 	switch {
 	case err != nil:
 		if wrapped, ok := errors.AsType[*url.Error](err); ok {

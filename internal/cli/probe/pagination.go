@@ -1,12 +1,8 @@
 package probe
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"maps"
-	"net/http"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,115 +12,81 @@ import (
 	"github.com/freshet-sync/freshet/loaders/rest"
 )
 
-var (
-	nextInLink = regexp.MustCompile(`<([^>]*)>[^<]*;\s*rel="?(?:[^",;]* )?next\b`)
-	// These match the folded path of a value beside the records.
-	nextPath    = regexp.MustCompile(`next(page)?(url|uri|link|href)?(href)?$|nextrecordsurl$`)
-	cursorPath  = regexp.MustCompile(`(cursor|next(page)?(token)?|pagetoken|continuation(token)?|after|offset)$`)
-	backward    = regexp.MustCompile(`prev|before|startcursor|current`)
-	hasMorePath = regexp.MustCompile(`has(more|next)(pages?|items|results)?$|^more$`)
-	totalPath   = regexp.MustCompile(`total(count|items|results|records|entries|elements|size)?$|^(meta|odata|info)?count$`)
-)
-
-// beside returns the values of the first answer whose path matches.
-func (p *prober) beside(path *regexp.Regexp) []place {
-	return slices.DeleteFunc(places(p.first.body, 3), func(at place) bool {
-		return at.value.Type == gjson.JSON || !path.MatchString(fold(at.path)) || backward.MatchString(fold(at.path))
-	})
-}
-
-func (p *prober) headerLink() string {
-	if m := nextInLink.FindStringSubmatch(strings.Join(p.first.header.Values("Link"), ",")); m != nil {
-		return m[1]
-	}
-	return ""
-}
-
-func (p *prober) bodyLink() place {
-	for _, at := range p.beside(nextPath) {
-		if link := at.value.Str; strings.HasPrefix(link, "/") && strings.Contains(link, "?") || strings.HasPrefix(link, "?") || strings.Contains(link, "://") {
-			return at
-		}
-	}
-	return place{}
-}
-
-func (p *prober) nextLink() string { return cmp.Or(p.headerLink(), p.bodyLink().value.Str) }
-
-// signs are what the first answer says about further pages.
-type signs struct {
-	hasMore, total string
-	more           bool
-}
-
-func (p *prober) readSigns() signs {
-	n := int64(len(p.first.records))
-	inHeader, _ := strconv.ParseInt(cmp.Or(p.first.header.Get("X-Total-Count"), p.first.header.Get("X-Total")), 10, 64)
-	s := signs{more: inHeader > n || p.nextLink() != ""}
-	for _, at := range p.beside(hasMorePath) {
-		if at.value.IsBool() && s.hasMore == "" {
-			s.hasMore, s.more = at.path, s.more || at.value.Bool()
-		}
-	}
-	for _, at := range p.beside(totalPath) {
-		// A number that equals the page's length may count only the page.
-		if at.value.Int() > n && s.total == "" {
-			s.total, s.more = at.path, true
-		}
-	}
-	return s
-}
-
 func (p *prober) findPagination(ctx context.Context) {
 	s := p.readSigns()
 	found, ok := p.announced(ctx)
-	for _, try := range []func(context.Context, signs) (rest.Pagination, bool){p.numbered, p.shrunk} {
+	for _, try := range []func(context.Context, signs) (rest.Pagination, bool){p.byProtocol, p.numbered, p.shrunk} {
 		if !ok {
 			found, ok = try(ctx, s)
 		}
 	}
 	if !ok {
-		p.result.Pagination.Type = "none"
-		p.doubtSinglePage(s)
+		p.result.Pagination = rest.Pagination{Type: "none", HasMore: s.hasMore, Total: s.total}
+		p.doubtSinglePage(ctx, s)
 		return
 	}
 	found.HasMore, found.Total = s.hasMore, s.total
 	if p.result.Pagination = found; found.SizeParam == "" {
 		found.SizeParam = p.findSizeParam(ctx)
 	}
-	if found.SizeParam != "" {
-		found.Size = p.findSize(ctx, found.SizeParam)
+	size := found.SizeParam
+	if size != "" && p.endsList(ctx, found) {
+		found.SizeParam = ""
+	} else if size != "" {
+		found.Size = p.findSize(ctx, size)
 	}
 	p.query.Del(found.Param)
-	p.query.Del(found.SizeParam)
+	p.query.Del(size)
 	p.result.Pagination = found
 	if link := p.nextLink(); strings.Contains(link, "://") && !strings.HasPrefix(link, p.target.Scheme+"://"+p.target.Host) {
 		p.doubt("The API's links to further pages lead to another origin, which gets no credentials. If they fail, choose another pagination.")
 	}
 }
 
-func (p *prober) doubtSinglePage(s signs) {
+// endsList reports whether the size parameter limits the whole list and not a
+// page, as OData's $top does: an answer that it cuts short announces no other.
+func (p *prober) endsList(ctx context.Context, found rest.Pagination) bool {
+	if found.Type != "link" && found.Next == "" || len(p.first.records) < 2 {
+		return false
+	}
+	small := *p
+	if small.first = p.fetch(ctx, "1", found.SizeParam); small.first == nil {
+		return false
+	}
+	return small.headerLink() == "" && (found.Next == "" || lookup(small.first.body, found.Next).String() == "")
+}
+
+// givesMore reports whether a larger page has more records than the first.
+func (p *prober) givesMore(ctx context.Context) bool {
+	n := len(p.first.records)
+	names := apart(p.candidates(sizeParams))
+	return len(names) > 0 && len(p.ask(ctx, strconv.Itoa(n+1), names[0]...)) > n
+}
+
+func (p *prober) doubtSinglePage(ctx context.Context, s signs) {
 	n := len(p.first.records)
 	limited := slices.ContainsFunc(sizeParams, func(name string) bool { return p.given.Get(name) == strconv.Itoa(n) })
 	switch {
-	case s.more || limited || s.hasMore == "" && slices.ContainsFunc(p.beside(cursorPath), leadsOn):
+	case s.more || limited || s.hasMore == "" && slices.ContainsFunc(p.beside(cursorPath), leadsOn) || p.givesMore(ctx):
+		p.result.FirstPageOnly = true
 		p.doubt("The API has more than these %d records, but Freshet could not work out how to ask for them. Set pagination, or only the first page is mirrored.", n)
 	case s.hasMore != "" || len(p.beside(nextPath))+len(p.beside(cursorPath)) > 0:
 		p.doubt("All records fit on one page today, but the answer looks paginated. Set pagination before the list grows.")
-	case slices.Contains([]int{10, 20, 25, 30, 50, 100, 200, 500, 1000}, n):
+	case slices.ContainsFunc(slices.Collect(maps.Keys(p.query)), func(name string) bool {
+		return pagingWord.MatchString(fold(name)) && smallNumber.MatchString(p.query.Get(name)) && !isAmong(name, sizeParams)
+	}):
+		p.doubt("Found no pagination, but the URL seems to ask for one page. If so, set pagination, or only that page is mirrored.")
+	case n >= 10 && n <= 30 && n%5 == 0 || n <= 100 && n%10 == 0 || n%50 == 0:
 		p.doubt("Found no pagination, but %d is a common page size. If the API has more records, set pagination.", n)
 	}
 }
 
-// leadsOn reports whether a value names a next page, as opposed to the place of its own.
-func leadsOn(at place) bool { return strings.Contains(fold(at.path), "next") && at.value.Str != "" }
-
 // announced finds the kinds of pagination in which an answer names the next page.
 func (p *prober) announced(ctx context.Context) (rest.Pagination, bool) {
-	if p.headerLink() != "" {
+	if link := p.headerLink(); link != "" && p.leadsFurther(ctx, link) {
 		return rest.Pagination{Type: "link"}, true
 	}
-	if at := p.bodyLink(); at.path != "" {
+	if at := p.bodyLink(); at.path != "" && p.leadsFurther(ctx, at.value.Str) {
 		return rest.Pagination{Type: "next_url", Next: at.path}, true
 	}
 	for _, at := range p.beside(cursorPath) {
@@ -146,6 +108,12 @@ func (p *prober) announced(ctx context.Context) (rest.Pagination, bool) {
 		}
 	}
 	return rest.Pagination{}, false
+}
+
+// byProtocol knows where an OData list that fits one page will link to its second.
+func (p *prober) byProtocol(_ context.Context, s signs) (rest.Pagination, bool) {
+	next := p.odataLink()
+	return rest.Pagination{Type: "next_url", Next: next}, next != "" && !s.more && !p.given.Has("$top")
 }
 
 // shrunk asks for a smaller page, since a list that fits on one announces no other.
@@ -191,14 +159,16 @@ func (p *prober) numbered(ctx context.Context, s signs) (rest.Pagination, bool) 
 		}
 	}
 	for _, k := range kinds {
-		// One request with all the names shows whether any of them counts.
-		names := slices.DeleteFunc(p.candidates(k.names), func(name string) bool { return slices.Contains(p.hinted(k.names), name) })
-		if len(names) == 0 || slices.Equal(p.ask(ctx, k.value, names...), p.ids(p.first)) {
-			continue
-		}
-		for _, name := range names {
-			if found, ok := k.check(ctx, name); ok {
-				return found, true
+		unhinted := slices.DeleteFunc(p.candidates(k.names), func(name string) bool { return slices.Contains(p.hinted(k.names), name) })
+		for _, names := range apart(unhinted) {
+			// One request with many names shows whether any of them counts.
+			if slices.Equal(p.ask(ctx, k.value, names...), p.ids(p.first)) {
+				continue
+			}
+			for _, name := range names {
+				if found, ok := k.check(ctx, name); ok {
+					return found, true
+				}
 			}
 		}
 	}
@@ -215,6 +185,10 @@ func (p *prober) byPage(ctx context.Context, name string) (rest.Pagination, bool
 	if !begins(one, all) {
 		found.Start = new(0)
 		return found, one != nil && !overlap(one, all) && begins(p.ask(ctx, "0", name), all)
+	}
+	// That the API starts at 1 by default does not show that it has no page 0.
+	if zero := p.ask(ctx, "0", name); len(zero) > 0 && !overlap(zero, one) && !overlap(zero, second) && !overlap(one, zero) {
+		found.Start = new(0)
 	}
 	return found, !overlap(second, one)
 }
@@ -270,43 +244,3 @@ func (p *prober) findSize(ctx context.Context, name string) int {
 	}
 	return n
 }
-
-// fetch reads the list with the named parameters set. It returns nil if the API
-// refuses that.
-func (p *prober) fetch(ctx context.Context, value string, names ...string) *page {
-	query := maps.Clone(p.query)
-	for _, name := range names {
-		query.Set(name, value)
-	}
-	answer, err := p.get(ctx, "", query)
-	if refused, ok := errors.AsType[*statusError](err); ok && refused.status == http.StatusNotFound {
-		return &page{} // past the last page
-	}
-	if err != nil {
-		return nil
-	}
-	answer.readRecords(p.result.Records)
-	return answer
-}
-
-func (p *prober) ask(ctx context.Context, value string, names ...string) []string {
-	return p.ids(p.fetch(ctx, value, names...))
-}
-
-// ids returns what tells a page's records apart; nil only for no page.
-func (p *prober) ids(answer *page) []string {
-	if answer == nil {
-		return nil
-	}
-	ids := make([]string, len(answer.records))
-	for i, record := range answer.records {
-		ids[i] = cmp.Or(idOf(record, p.result.ID), record.Raw)
-	}
-	return ids
-}
-
-// begins reports whether two pages start with the same record.
-func begins(a, b []string) bool { return len(a) > 0 && len(b) > 0 && a[0] == b[0] }
-
-// overlap reports whether a page starts with a record of another.
-func overlap(page, other []string) bool { return len(page) > 0 && slices.Contains(other, page[0]) }

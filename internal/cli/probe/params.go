@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 // The names under which APIs take a place in a list and a page's size, the
@@ -19,12 +20,41 @@ var (
 	sizeParams   = []string{"limit", "per_page", "page_size", "pageSize", "size", "count", "maxResults", "$top", "page[size]", "take", "pagination[pageSize]"}
 )
 
+// rarer holds names that are tried only when the URL or the answer mentions
+// them, folded, each with the common name whose job it does.
+var rarer = map[string]string{
+	"pageno": "page", "pagenum": "page", "pageindex": "page", "pageidx": "page", "pg": "page", "paged": "page",
+	"startrow": "offset", "startposition": "offset", "firstresult": "offset", "resultoffset": "offset", "sysparmoffset": "offset",
+	"skiptoken": "cursor", "continuationtoken": "cursor",
+	"pagelimit": "limit", "pagelen": "limit", "itemsperpage": "limit", "hitsperpage": "limit", "sysparmlimit": "limit",
+}
+
 func isAmong(name string, names []string) bool {
-	return slices.ContainsFunc(names, func(n string) bool { return fold(n) == fold(name) })
+	return slices.ContainsFunc(names, func(n string) bool { return fold(n) == fold(name) || n == rarer[fold(name)] && n == names[0] })
+}
+
+// clash reports whether one name is a member of the other, as in page and
+// page[number]. A server that parses brackets may fail on both, or hang.
+func clash(a, b string) bool { return strings.HasPrefix(a, b+"[") || strings.HasPrefix(b, a+"[") }
+
+// apart puts names into groups within which none clash.
+func apart(names []string) [][]string {
+	var groups [][]string
+	for _, name := range names {
+		i := slices.IndexFunc(groups, func(group []string) bool {
+			return !slices.ContainsFunc(group, func(other string) bool { return clash(name, other) })
+		})
+		if i < 0 {
+			i, groups = len(groups), append(groups, nil)
+		}
+		groups[i] = append(groups[i], name)
+	}
+	return groups
 }
 
 var (
 	smallNumber = regexp.MustCompile(`^\d{1,6}$`)
+	pagingWord  = regexp.MustCompile(`page|offset|skip|start|^(p|from|first|max|rows|num|n)$`)
 	timeLike    = regexp.MustCompile(`^(\d{4}-\d\d|1\d{9}(\d{3})?$)`)
 )
 
@@ -74,8 +104,11 @@ func (p *prober) hinted(names []string) []string {
 	if p.given.Has("_limit") {
 		mentioned = append(mentioned, "_page") // as json-server has them
 	}
+	if p.given.Has("$top") {
+		mentioned = append(mentioned, "$skip")
+	}
 	for _, name := range mentioned {
-		if isAmong(name, names) && !slices.Contains(found, name) {
+		if isAmong(name, names) && !slices.Contains(found, name) && !p.clashes(name) {
 			found = append(found, name)
 		}
 	}
@@ -92,6 +125,11 @@ func (p *prober) candidates(names []string) []string {
 		}
 	}
 	return slices.DeleteFunc(all, func(name string) bool {
-		return p.given.Has(name) && !isPlace(name, p.given.Get(name)) && !isAmong(name, sizeParams)
+		return p.clashes(name) || p.given.Has(name) && !isPlace(name, p.given.Get(name)) && !isAmong(name, sizeParams)
 	})
+}
+
+// clashes reports whether a name cannot be sent with the list's own query.
+func (p *prober) clashes(name string) bool {
+	return slices.ContainsFunc(slices.Collect(maps.Keys(p.query)), func(other string) bool { return clash(name, other) })
 }

@@ -9,8 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
-	"path"
-	"strings"
 
 	"github.com/freshet-sync/freshet/loaders/rest"
 )
@@ -43,6 +41,11 @@ type Result struct {
 	// the configuration then needs editing.
 	ID         []string
 	Pagination rest.Pagination
+	// FirstPageOnly says that the list has further pages and that no way to them
+	// was found. The configuration then needs editing too.
+	FirstPageOnly bool
+	// Timezone is that of the times without one, if the records leave no other.
+	Timezone string
 	// Get is the path of one record, if the API has one, and GetRecords the
 	// record's place in that answer.
 	Get, GetRecords string
@@ -56,6 +59,7 @@ type Result struct {
 	Doubts []string
 
 	baseURL, path string
+	timezoneGuess string
 	credentials   credentials
 }
 
@@ -66,6 +70,7 @@ type prober struct {
 	// query is that of the list, without a place in it; given is as it was typed.
 	query, given url.Values
 	first        *page
+	answers      map[string]*page // by query, so that none is asked twice
 }
 
 // Probe asks the API and returns a description of it.
@@ -81,7 +86,7 @@ func Probe(ctx context.Context, request Request) (*Result, error) {
 		return nil, err
 	}
 	defer c.http.CloseIdleConnections()
-	p := &prober{client: c, result: r, given: target.Query(), query: withoutPlace(target.Query())}
+	p := &prober{client: c, result: r, given: target.Query(), query: withoutPlace(target.Query()), answers: map[string]*page{}}
 	if err := p.readFirstPage(ctx); err != nil {
 		return nil, errors.New(secrets.redact(err.Error()))
 	}
@@ -92,7 +97,8 @@ func Probe(ctx context.Context, request Request) (*Result, error) {
 		p.findID(p.first.records)
 		p.findPagination(ctx)
 		p.findGet(ctx)
-		r.Fields, r.Sampled = findFields(p.first.records), len(p.first.records)
+		p.findZone()
+		r.Fields, r.Sampled = findFields(p.first.records, r.ID), len(p.first.records)
 	}
 	if err := ctx.Err(); err != nil {
 		return nil, err
@@ -139,34 +145,6 @@ func (p *prober) readFirstPage(ctx context.Context) error {
 		}
 	}
 	return nil
-}
-
-// findGet tries the usual address of a single record.
-func (p *prober) findGet(ctx context.Context) {
-	r := p.result
-	if len(r.ID) != 1 {
-		return
-	}
-	var id string
-	for _, record := range p.first.records {
-		if id = lookup(record, r.ID[0]).String(); id != "" {
-			break
-		}
-	}
-	list, suffix := p.target.EscapedPath(), ""
-	if strings.HasSuffix(list, "/") || path.Ext(list) == ".json" {
-		suffix = cmp.Or(path.Ext(list), "/")
-	}
-	list = strings.TrimSuffix(list, suffix)
-	if answer, err := p.get(ctx, list+"/"+url.PathEscape(id)+suffix, nil); err == nil && strings.Trim(id, ".") != "" {
-		for _, at := range objects(answer.body, 2) {
-			if lookup(at.value, r.ID[0]).String() == id {
-				r.Get, r.GetRecords = list[max(strings.LastIndex(list, "/"), 0):]+"/{id}"+suffix, at.path
-				return
-			}
-		}
-	}
-	p.doubt("Found no address for a single record, so refreshing one reads the whole list. If the API has one, add get.")
 }
 
 // hideEchoes guards against an API that repeats a credential in its answers.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/tidwall/gjson"
@@ -256,28 +257,41 @@ type Field struct {
 	declare bool
 }
 
-var spelledTime = regexp.MustCompile(`^\d{4}-\d\d-\d\d[T ]\d\d:\d\d`)
+const mostSampled = 1000
 
-func findFields(records []gjson.Result) []Field {
+func findFields(records []gjson.Result, id []string) []Field {
 	var fields []Field
 	index := map[string]int{}
-	for _, record := range records[:min(len(records), 1000)] {
+	var dated []loaders.Type // the type of each field if its strings are read as times
+	for _, record := range records[:min(len(records), mostSampled)] {
 		record.ForEach(func(key, value gjson.Result) bool {
 			if _, known := index[key.Str]; !known {
-				index[key.Str], fields = len(fields), append(fields, Field{Name: key.Str})
+				index[key.Str], fields, dated = len(fields), append(fields, Field{Name: key.Str}), append(dated, "")
 			}
-			f, t := &fields[index[key.Str]], column.Infer(value.Raw)
-			if t == loaders.Text && spelledTime.MatchString(value.Str) {
-				if _, ok := column.Time(value.Raw); ok {
-					t, f.declare = loaders.Timestamp, true
-				}
-			}
-			f.Type = column.Unify(f.Type, t)
+			i := index[key.Str]
+			fields[i].Type, dated[i] = column.Unify(fields[i].Type, column.Infer(value.Raw)), column.Unify(dated[i], timeType(value))
 			return true
 		})
 	}
-	for i := range fields {
-		fields[i].declare = fields[i].declare && fields[i].Type == loaders.Timestamp
+	for i, f := range fields {
+		if t := dated[i]; t != f.Type && (t == loaders.Timestamp || t == loaders.Date) && !slices.Contains(id, f.Name) {
+			fields[i].Type, fields[i].declare = t, true
+		}
 	}
 	return fields
+}
+
+// timeType returns the type that a declared column would read a value as; "" for no date.
+func timeType(value gjson.Result) loaders.Type {
+	if canonical, _ := column.AppendJSON(nil, loaders.Date, value.Raw, false); string(canonical) == "null" {
+		return ""
+	}
+	_, notNumber := strconv.ParseFloat(value.String(), 64) // a number may be anything
+	switch s, ok := column.SpellingOf(value.Raw); {
+	case !ok || notNumber == nil:
+		return loaders.Text
+	case s.HasClock():
+		return loaders.Timestamp
+	}
+	return loaders.Date
 }

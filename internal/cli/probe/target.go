@@ -81,9 +81,12 @@ func splitURL(u *url.URL, query url.Values, secrets *vault) (base, list string) 
 	at := max(strings.LastIndex(strings.TrimSuffix(whole, "/"), "/"), 0)
 	base, list = u.Scheme+"://"+u.Host+whole[:at], "/"+strings.TrimPrefix(whole[at:], "/")
 	if len(query) > 0 {
-		list += "?" + readable.Replace(query.Encode())
+		list += "?" + readable.Replace(encode(query))
 	}
 	return secrets.refer(base), secrets.refer(list)
 }
+
+// encode writes a space as %20, since OData servers take + for itself.
+func encode(query url.Values) string { return strings.ReplaceAll(query.Encode(), "+", "%20") }
 
 var readable = strings.NewReplacer("%2C", ",", "%3A", ":", "%2F", "/", "%24", "$")

@@ -27,6 +27,11 @@ func (r *Result) YAML() []byte {
 	w.flow(2, "auth", r.credentials.auth)
 	w.flow(2, "headers", r.credentials.headers)
 	w.flow(2, "query", r.credentials.query)
+	if r.Timezone != "" {
+		w.line(2, "timezone: "+scalar(r.Timezone), "of the times that name none")
+	} else if r.timezoneGuess != "" {
+		w.line(2, "# timezone: "+scalar(r.timezoneGuess), "of the times that name none; a guess")
+	}
 	w.line(2, "ttl: 5m", "what is younger than this is not asked for again")
 	w.line(2, "# rate_limit: 10/s", "for all workers together")
 	w.line(2, "entities:", "")
@@ -48,6 +53,7 @@ func (r *Result) writeEntity(w *writer) {
 	default:
 		w.line(4, "id: ["+strings.Join(parts, ", ")+"]", "")
 	}
+	w.line(4, "absent: clear", "a key that a record leaves out makes its field NULL")
 	w.line(4, "list:", "")
 	w.line(5, "path: "+scalar(r.path), "")
 	if r.Records != "" {
@@ -68,6 +74,9 @@ var changeTime = regexp.MustCompile(`^(last|date)?(updated?|modified|changed)(at
 
 func (r *Result) pagination() []pair {
 	p := r.Pagination
+	if p.Type == "none" {
+		p.Type = "" // written out, it would tell a sync that the first page is all that is wanted
+	}
 	var start, size string
 	if p.Start != nil {
 		start = strconv.Itoa(*p.Start)

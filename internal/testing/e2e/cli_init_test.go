@@ -1,6 +1,9 @@
 package e2e
 
 import (
+	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"testing"
@@ -36,4 +39,15 @@ func TestInitThenSyncMirrorsEveryCountryAndValue(t *testing.T) {
 		}
 		require.Zero(t, p.sync().Requests)
 	}
+}
+
+func TestAFileThatWouldLoadOnlyTheFirstPageFailsInitAndSync(t *testing.T) {
+	t.Parallel()
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		fmt.Fprint(w, `{"data":[{"id":1},{"id":2}],"has_more":true}`)
+	}))
+	t.Cleanup(server.Close)
+	p := newCLIProject(t, "")
+	require.Contains(t, p.fails(1, "init", server.URL+"/users"), "Set pagination")
+	require.Contains(t, p.fails(1, "sync"), "further pages")
 }
