@@ -48,6 +48,10 @@ func TestAFileThatWouldLoadOnlyTheFirstPageFailsInitAndSync(t *testing.T) {
 	}))
 	t.Cleanup(server.Close)
 	p := newCLIProject(t, "")
-	require.Contains(t, p.fails(1, "init", server.URL+"/users"), "Set pagination")
-	require.Contains(t, p.fails(1, "sync"), "further pages")
+	p.fails(1, "init", server.URL+"/users")
+	file, err := os.ReadFile(filepath.Join(p.dir, "freshet.yaml"))
+	require.NoError(t, err)
+	require.Contains(t, string(file), "has more than these 2 records")
+	p.fails(1, "sync")
+	require.Equal(t, "2", p.value(`SELECT count(*)::text FROM api.users`))
 }
