@@ -33,7 +33,8 @@ type permanentError struct{ error }
 func (e permanentError) Unwrap() []error { return []error{e.error, ErrPermanent} }
 
 // RateLimitError pauses the source for the whole fleet. The request is made
-// again afterwards and spends no attempt.
+// again afterwards and spends no attempt. While no request succeeds, each further
+// one pauses for twice as long, until the run ends with the last as its cause.
 type RateLimitError struct {
 	Until time.Time
 }

@@ -63,7 +63,8 @@ type Call struct {
 
 // Do waits for a permit and calls fn once. It returns how many requests were
 // made. A *loaders.RateLimitError, from the wait or from fn, says when to try
-// again; the fleet has then been paused if need be.
+// again; the fleet has then been paused if need be. A source that asks for one
+// wait after another gives a permanent error instead, for which it is at fault.
 func (c *Caller) Do(ctx context.Context, call Call, fn func(context.Context) error) (requests int64, err error) {
 	ctx = ratelimit.Watch(ctx)
 	waiting, cancel := context.WithCancel(ctx)
@@ -81,7 +82,7 @@ func (c *Caller) Do(ctx context.Context, call Call, fn func(context.Context) err
 		if ctx.Err() == nil && waiting.Err() != nil {
 			err = ErrStopped
 		}
-		return 0, err
+		return 0, c.unlessGivenUp(ctx, call, err)
 	}
 	defer release()
 
@@ -89,9 +90,7 @@ func (c *Caller) Do(ctx context.Context, call Call, fn func(context.Context) err
 	calling, end := context.WithTimeout(loaders.WithSession(ctx, s), callTimeout)
 	defer end()
 	err = c.guard(calling, fn)
-	if limited, ok := errors.AsType[*loaders.RateLimitError](err); ok && !errors.Is(s.refusal, limited) {
-		s.Pause(ctx, limited.Until)
-	}
+	err = s.report(ctx, err)
 	return s.close(err), err
 }
 
@@ -200,7 +199,7 @@ func Retryable(err error) bool {
 
 // SourceAtFault reports whether err would hit any other request to the source too.
 func SourceAtFault(err error) bool {
-	return errors.Is(err, loaders.ErrUnreachable) || errors.Is(err, loaders.ErrDenied)
+	return errors.Is(err, loaders.ErrUnreachable) || errors.Is(err, loaders.ErrDenied) || errors.Is(err, errGivenUp)
 }
 
 // MaxAttempts returns how often a request that fails with err is tried. Unless
