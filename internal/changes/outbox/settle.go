@@ -130,11 +130,11 @@ func (o *Outbox) settle(ctx context.Context, t *catalog.Table, s *settlement) er
 	// write was on its way cannot bring the old values back.
 	switch {
 	case s.answer.record != nil:
-		record := s.answer.record
-		if !s.partial {
-			record = withCleared(t, record, s.op.Changes)
+		if s.partial {
+			b.AddPartial(s.id, s.answer.record, s.answer.validator, s.answered)
+		} else {
+			b.Add(s.id, withCleared(t, s.answer.record, s.op.Changes), s.answer.validator, s.answered)
 		}
-		b.Add(s.id, record, s.answer.validator, s.answered)
 		b.Convert() // a new id may need another type of key, before apply moves the row
 	case s.verdict == pushed:
 		b.AddGone(s.id, s.answered)

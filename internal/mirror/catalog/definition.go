@@ -87,7 +87,8 @@ func Digest(source *loaders.Source, e *loaders.Entity) string {
 	mode, kinds := EditMode(source, e)
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %v %v %q %t %t %t %s %s",
 		source.Name, e.Name, declare(source, e), e.Indexes, e.Tombstone, e.DeclaredOnly, e.ExactNames, e.List != nil, mode, kinds))
-	return hex.EncodeToString(sum[:12])
+	reading := sha256.Sum256(fmt.Appendf(nil, "%v", ReadingOf(source, e)))
+	return hex.EncodeToString(sum[:12]) + "-" + hex.EncodeToString(reading[:6])
 }
 
 // EditMode is what an SQL edit to the entity's table leads to.
@@ -116,6 +117,11 @@ func EditMode(source *loaders.Source, e *loaders.Entity) (mode string, kinds []s
 func (t *Table) Redefine(now time.Time) ([]Slot, []Field) {
 	d := declare(t.Source, t.Entity)
 	slots := mergeSlots(t.Slots, d.Slots, now)
+	for i := range t.Slots {
+		if t.rereads(slots[i].Number) {
+			slots[i].Since = &now
+		}
+	}
 	return slots, mergeFields(t.Entity, t.AllFields(), d.Fields, slots, now)
 }
 

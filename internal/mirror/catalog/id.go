@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -69,7 +70,7 @@ func (t *Table) ParseID(id string) (string, error) {
 	}
 	for i, part := range parts {
 		var err error
-		if parts[i], err = KeyText(&t.Columns[t.Key[i]], string(column.AppendString(nil, part))); err != nil {
+		if parts[i], err = t.partOfID(&t.Columns[t.Key[i]], string(column.AppendString(nil, part))); err != nil {
 			return "", &mistake.InputError{Problem: fmt.Sprintf("%.80q is not an id of %s: %v", id, t, err)}
 		}
 	}
@@ -82,16 +83,27 @@ func (t *Table) RecordID(record []byte) (string, error) {
 	parts := one[:0]
 	for _, i := range t.Key {
 		f := &t.Columns[i]
-		part, err := KeyText(f, jsonscan.Lookup(jsonscan.String(record), f.From()))
+		part, err := t.partOfID(f, jsonscan.Lookup(jsonscan.String(record), f.From()))
 		if err != nil {
 			return "", err
 		}
 		parts = append(parts, part)
 	}
+	if !slices.ContainsFunc(parts, func(part string) bool { return part != "" }) {
+		return "", errors.New("every part of its id is empty")
+	}
 	if id := JoinID(parts); len(id) <= maxIDBytes {
 		return id, nil
 	}
 	return "", fmt.Errorf("its id is longer than %d bytes", maxIDBytes)
+}
+
+// partOfID is KeyText, except that a part of a composite id may be empty text.
+func (t *Table) partOfID(f *Field, raw string) (string, error) {
+	if raw == `""` && len(t.Key) > 1 && (!f.Fixed || f.Type == loaders.Text) {
+		return "", nil
+	}
+	return KeyText(f, raw)
 }
 
 // KeyText returns one part of an id from its JSON.

@@ -23,10 +23,10 @@ func Read(ctx context.Context, q db.Querier, source *loaders.Source, def *loader
 	const entity = `(SELECT id FROM freshet.entities WHERE source = $1 AND name = $2)`
 	batch := &pgx.Batch{}
 	batch.Queue(`
-		SELECT id, version, table_name, definition, applied_at
+		SELECT id, version, table_name, definition, applied_at, reading
 		FROM freshet.entities WHERE source = $1 AND name = $2`, source.Name, def.Name,
 	).Query(func(rows pgx.Rows) error {
-		_, err := pgx.ForEachRow(rows, []any{&t.ID, &t.Version, &t.Name, &t.Definition, &t.AppliedAt}, func() error { return nil })
+		_, err := pgx.ForEachRow(rows, []any{&t.ID, &t.Version, &t.Name, &t.Definition, &t.AppliedAt, &t.Reading}, func() error { return nil })
 		return err
 	})
 	batch.Queue(`
@@ -56,13 +56,13 @@ func Read(ctx context.Context, q db.Querier, source *loaders.Source, def *loader
 }
 
 // Save stores the next version of a table that tx has locked.
-func Save(ctx context.Context, tx pgx.Tx, t *Table, slots []Slot, fields []Field, definition string) error {
+func Save(ctx context.Context, tx pgx.Tx, t *Table, slots []Slot, fields []Field, definition string, reading *Reading) error {
 	batch := &pgx.Batch{}
 	batch.Queue(`
 		UPDATE freshet.entities
-		SET version = version + 1, definition = $2,
+		SET version = version + 1, definition = $2, reading = $3,
 		    applied_at = CASE WHEN definition = $2 THEN applied_at ELSE clock_timestamp() END
-		WHERE id = $1`, t.ID, definition)
+		WHERE id = $1`, t.ID, definition, reading)
 	for _, s := range slots {
 		batch.Queue(`
 			INSERT INTO freshet.loaders (entity_id, slot, name, active, revision, ttl, since, members_table)

@@ -51,6 +51,8 @@ type Table struct {
 	Definition string
 	AppliedAt  time.Time
 	Current    bool
+	// Reading is that of the definition last applied; nil if that did not say.
+	Reading *Reading
 
 	// Columns holds the fields that have a column, then the three of every table.
 	Columns []Field

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/tidwall/gjson"
@@ -36,6 +37,8 @@ type Record struct {
 	ID   string
 	Kind Kind
 	JSON []byte
+	// Partial says that JSON is only a part of the record, so that a key it lacks means nothing.
+	Partial bool
 
 	// Values go by the table's columns and hold canonical JSON: nil for a column
 	// that the answer says nothing about.
@@ -53,7 +56,7 @@ type Record struct {
 }
 
 // Reset has the record converted again.
-func (r *Record) Reset() { *r = Record{ID: r.ID, Kind: r.Kind, JSON: r.JSON} }
+func (r *Record) Reset() { *r = Record{ID: r.ID, Kind: r.Kind, JSON: r.JSON, Partial: r.Partial} }
 
 // Deleted reports whether the converted answer deletes its ref.
 func (r *Record) Deleted() bool { return r.Kind == Gone || r.Tombstone }
@@ -143,9 +146,10 @@ func (c *Converter) convertRecord(r *Record) {
 		r.Tombstone = mayBeDeleted && c.own() && IsTombstone(record, t.Entity.Tombstone)
 		c.fitWidth(r)
 	}
-	if r.Kind == Empty || c.rebuild && r.Kind == Given {
+	clears := c.rebuild || t.Entity.Absent == loaders.AbsentClear && !r.Partial && !r.Tombstone
+	if r.Kind == Empty || clears && r.Kind == Given {
 		for i, f := range t.Fields() {
-			if r.Values[i] == nil && f.Slot == c.slots[0] {
+			if r.Values[i] == nil && slices.Contains(c.slots, f.Slot) {
 				r.Values[i] = column.Null
 			}
 		}
@@ -243,6 +247,9 @@ func (c *Converter) convertValue(r *Record, i int, raw string) {
 	if f.Type == "" {
 		c.Drift.Types[i] = column.Unify(c.Drift.Types[i], column.Infer(raw))
 		return
+	}
+	if zone := c.table.Source.Timezone; zone != nil && f.Type == loaders.Timestamp {
+		raw = column.InZone(raw, f.From(), zone)
 	}
 	start := len(c.arena)
 	var fit column.Fit

@@ -82,6 +82,19 @@ func (m Table) Set(ctx context.Context, tx pgx.Tx, children map[string][]string)
 	return m.retireOrphans(ctx, tx, removed)
 }
 
+// Filled returns those of the parents that have a member.
+func (m Table) Filled(ctx context.Context, q db.Querier, parents []string) ([]string, error) {
+	return db.Collect[string](ctx, q, fmt.Sprintf(`SELECT DISTINCT parent_id::text FROM %s WHERE parent_id = ANY ($1::text[]::%s[])`,
+		m.table, m.parentType), castable(parents, m.parentType))
+}
+
+// OtherFilled returns up to n further live parents, of the table t, that have a member.
+func (m Table) OtherFilled(ctx context.Context, q db.Querier, t *catalog.Table, except []string, n int) ([]string, error) {
+	return db.Collect[string](ctx, q, fmt.Sprintf(`
+		SELECT parent_id::text FROM %s m WHERE parent_id::text <> ALL ($1) AND %s GROUP BY parent_id LIMIT $2`,
+		m.table, syncmeta.IsLiveSQL(t, "m.parent_id::text")), except, n)
+}
+
 func (m Table) unseenSQL() string {
 	return fmt.Sprintf(`FROM %s m WHERE parent_id = $1::text::%s
 		AND NOT EXISTS (SELECT FROM freshet.members_seen WHERE task_id = $2 AND child_id = m.child_id::text)`, m.table, m.parentType)

@@ -101,8 +101,17 @@ func (a *alteration) apply(ctx context.Context, e *loaders.Entity) error {
 	if err := a.createSlots(ctx, t, slots, now); err != nil {
 		return err
 	}
-	if err := catalog.Save(ctx, a.tx, t, slots, fields, catalog.Digest(a.source, e)); err != nil {
+	if err := catalog.Save(ctx, a.tx, t, slots, fields, catalog.Digest(a.source, e), new(catalog.ReadingOf(a.source, e))); err != nil {
 		return err
+	}
+	if t.OtherAccount() {
+		a.warnings = append(a.warnings, fmt.Sprintf("%s was filled from %s and now comes from %s, so all of it is loaded again; "+
+			"if that is another account, run sync --clear to remove the first one's rows", t, t.Reading.Account, a.source.Account))
+	}
+	if e.Absent != "" {
+		if err := syncmeta.SettleDoubts(ctx, a.tx, t, "", syncmeta.DoubtAbsent); err != nil {
+			return err
+		}
 	}
 	if t, err = catalog.Read(ctx, a.tx, a.source, e); err != nil {
 		return err

@@ -33,7 +33,7 @@ func (s *Schema) Evolve(ctx context.Context, t *catalog.Table, d *convert.Drift,
 		if fields, err = a.addKeys(ctx, t, fields, d, slot); err != nil {
 			return err
 		}
-		if err := catalog.Save(ctx, a.tx, t, nil, fields, t.Definition); err != nil {
+		if err := catalog.Save(ctx, a.tx, t, nil, fields, t.Definition, t.Reading); err != nil {
 			return err
 		}
 		if slices.ContainsFunc(t.Key, func(i int) bool { return d.Types[i] != "" }) {

@@ -23,7 +23,7 @@ type Batch struct {
 	// MarkTargets has unknown targets of ref fields loaded at once. Otherwise
 	// they wait for a later step of the run.
 	MarkTargets bool
-	// PassBegan is set for a page of a list, to learn Result.Relisted.
+	// PassBegan is set for a page of a list, to learn Result.Repeats and Result.Clashes.
 	PassBegan time.Time
 	// ExpectNew is a guess that SyncMeta has none of the refs, which saves looking
 	// for them. A wrong one costs a second attempt.
@@ -37,6 +37,7 @@ type Batch struct {
 	items     []*item
 	byID      map[string]*item
 	noID      []rejection
+	twins     twins
 	converter *convert.Converter // nil until something is converted
 }
 
@@ -58,7 +59,7 @@ func NewBatch(t *catalog.Table, loader string) *Batch {
 	b := &Batch{table: t, loader: loader, slots: t.SlotsOf(loader), byID: map[string]*item{}}
 	// A record that is the same to the byte means the same row only under the
 	// same definition, and as long as no column had to be made anew.
-	b.salt = xxhash.Sum64String(t.Definition + loader + t.Since(catalog.OwnSlot).UTC().String())
+	b.salt = xxhash.Sum64String(t.Shape() + loader + t.Since(catalog.OwnSlot).UTC().String())
 	return b
 }
 
@@ -104,6 +105,11 @@ func (b *Batch) Add(id string, record []byte, validator string, began time.Time)
 	b.add(&item{Record: convert.Record{ID: id, JSON: record}, validator: validator, began: began})
 }
 
+// AddPartial is Add for what may be only a part of the record.
+func (b *Batch) AddPartial(id string, record []byte, validator string, began time.Time) {
+	b.add(&item{Record: convert.Record{ID: id, JSON: record, Partial: true}, validator: validator, began: began})
+}
+
 // AddUnchanged renews refs for which the source vouches that they are as stored.
 func (b *Batch) AddUnchanged(ids []string, began time.Time) {
 	for _, id := range ids {
@@ -127,6 +133,7 @@ func (b *Batch) add(it *item) {
 		it.hash = int64(xxhash.Sum64(it.JSON) ^ b.salt) //nolint:gosec // only the bits matter
 	}
 	if earlier := b.byID[it.ID]; earlier != nil {
+		b.twins.note(b, earlier, it)
 		*earlier = *it
 		return
 	}
@@ -142,6 +149,11 @@ func (b *Batch) Len() int { return len(b.items) }
 
 // own reports whether the batch supplies the entity's own fields.
 func (b *Batch) own() bool { return b.slots[0] == catalog.OwnSlot }
+
+// listed reports whether the batch is from the entity's list.
+func (b *Batch) listed() bool {
+	return b.loader == catalog.ListLoader && !b.child && b.table.Entity.List != nil
+}
 
 // inferredSlot is the slot of the fields that the batch is the first to show.
 func (b *Batch) inferredSlot() int16 {

@@ -19,8 +19,14 @@ func (w *writer) stamp(ctx context.Context, tx pgx.Tx, items []*item, result *Re
 	if w.allNew {
 		return nil, nil
 	}
-	stamped, err := syncmeta.Stamp(ctx, tx, w.table, syncmeta.Load{Slots: w.slots, IDs: idsOf(items), Began: beganOf(items), PassBegan: w.PassBegan})
-	result.Relisted, result.lags = stamped.Relisted, append(result.lags, stamped.Lags...)
+	stamped, err := syncmeta.Stamp(ctx, tx, w.table, syncmeta.Load{
+		Slots: w.slots, IDs: idsOf(items), Began: beganOf(items), Listed: w.listed(), PassBegan: w.PassBegan,
+	})
+	w.relisted = make(map[string]bool, len(stamped.Relisted))
+	for _, id := range stamped.Relisted {
+		w.relisted[id] = true
+	}
+	result.Repeats, result.lags = result.Repeats+int64(len(stamped.Relisted)), append(result.lags, stamped.Lags...)
 	return stamped.Refs, err
 }
 
@@ -85,6 +91,21 @@ func (w *writer) updateRefs(ctx context.Context, tx pgx.Tx, work []pending, resu
 		return err
 	}
 	return w.store.collections.ParentsLeft(ctx, tx, w.table, left)
+}
+
+// unlist notes the refs that are new or changed by another word than the list's.
+// If the list covers them, its next pass gives them.
+func (w *writer) unlist(ctx context.Context, tx pgx.Tx, work []pending) error {
+	if e := w.table.Entity; !w.own() || w.listed() || e.List == nil || e.Get == nil {
+		return nil
+	}
+	var ids []string
+	for _, p := range work {
+		if !p.Deleted() && (p.ref == nil || p.ref.State != syncmeta.Live || len(w.differing(p)) > 0) {
+			ids = append(ids, p.ID)
+		}
+	}
+	return syncmeta.Unlist(ctx, tx, w.table, ids)
 }
 
 // wantTargets notes the targets of the rows' ref fields that are not yet known.

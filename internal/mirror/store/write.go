@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -39,17 +40,19 @@ type Result struct {
 	tally.Counts
 	// Rejected holds, by id, why the database refused a record.
 	Rejected map[string]error
-	// Relisted says that the list had already given one of the refs since
-	// Batch.PassBegan: records have moved between its pages.
-	Relisted bool
+	// Repeats counts the refs that the list had already given since
+	// Batch.PassBegan, and Clashes holds some that it gave with other values then.
+	Repeats int64
+	Clashes []Clash
 	// NewRefs counts the refs that SyncMeta did not have.
 	NewRefs  int
 	Warnings tally.Notes
 	// Marked holds the entities that have new invalidations to serve.
 	Marked []string
 
-	live int64
-	lags []time.Duration
+	live      int64
+	lingering string // a key that a record has lost, and whose value is kept
+	lags      []time.Duration
 }
 
 // Write commits a batch: rows, SyncMeta and change log, all or nothing. It adds
@@ -180,7 +183,8 @@ func (w *writer) isolate(ctx context.Context, tx pgx.Tx, items []*item, result *
 
 func (r *Result) merge(part *Result) {
 	r.Counts = r.Plus(part.Counts)
-	r.Relisted, r.NewRefs = r.Relisted || part.Relisted, r.NewRefs+part.NewRefs
+	r.Repeats, r.Clashes, r.NewRefs = r.Repeats+part.Repeats, append(r.Clashes, part.Clashes...), r.NewRefs+part.NewRefs
+	r.lingering = cmp.Or(r.lingering, part.lingering)
 	r.Warnings = r.Warnings.With(part.Warnings...)
 	r.Marked, r.lags, r.live = append(r.Marked, part.Marked...), append(r.lags, part.lags...), r.live+part.live
 	if r.Rejected == nil {
@@ -194,6 +198,7 @@ func (w *writer) noteProblems(statements *pgx.Batch, result *Result) {
 	for _, r := range w.noID[:min(len(w.noID), syncmeta.KeptSetAside)] {
 		syncmeta.QueueSetAside(statements, w.table, r.record, r.reason)
 	}
+	w.noteDoubts(statements, result)
 	result.SetAside += int64(len(w.noID))
 	result.Failed += int64(len(w.noID))
 	for id, reason := range result.Rejected {

@@ -23,6 +23,8 @@ type writer struct {
 	// allNew says that it need not stamp, because it takes all refs for new. If
 	// they are not, inserting them fails, and the next attempt looks for them.
 	allNew bool
+	// relisted holds the ids that the list had already given in this pass.
+	relisted map[string]bool
 }
 
 // pin is Table.Pin, and learns in the same round trip whether the writer may take all refs for new.
@@ -90,7 +92,11 @@ func (w *writer) write(ctx context.Context, tx pgx.Tx, items []*item, result *Re
 	if err := w.keepOriginals(ctx, tx, work); err != nil {
 		return err
 	}
+	if err := w.unlist(ctx, tx, work); err != nil {
+		return err
+	}
 	w.count(work, result)
+	w.findDoubts(work, result)
 	if err := w.wantTargets(ctx, tx, rows, result); err != nil {
 		return err
 	}
@@ -137,7 +143,9 @@ func (w *writer) rows(ctx context.Context, tx pgx.Tx, work []pending) ([]*userta
 	var edited map[string][]string
 	if len(known) > 0 {
 		var err error
-		if old, err = usertable.ReadColumns(ctx, tx, t, known, append(usertable.ColumnsOf(t, rows), t.DeletedAtIndex(), t.RescuedIndex()), usertable.WriterLock); err != nil {
+		columns := slices.Concat(usertable.ColumnsOf(t, rows), w.keptColumns(), []int{t.DeletedAtIndex(), t.RescuedIndex()})
+		slices.Sort(columns)
+		if old, err = usertable.ReadColumns(ctx, tx, t, known, slices.Compact(columns), usertable.WriterLock); err != nil {
 			return nil, err
 		}
 		if edited, err = w.store.edited(ctx, tx, t, known); err != nil {

@@ -77,3 +77,20 @@ func Doubts(ctx context.Context, q db.Querier, source *loaders.Source) ([]Doubt,
 	doubts, err := pgx.CollectRows(rows, pgx.RowToStructByPos[Doubt])
 	return slices.DeleteFunc(doubts, func(d Doubt) bool { return source.Entity(d.Entity) == nil }), err
 }
+
+// DeletionBase returns how many refs were live when the present run of deletions
+// began, given how many are now, and whether deletions are in doubt. A run ends
+// with a full scan, or after an hour without a deletion. While they are in doubt,
+// new refs do not count: they may be another account's.
+func DeletionBase(ctx context.Context, q db.Querier, t *catalog.Table, now int64) (base int64, doubted bool, err error) {
+	err = q.QueryRow(ctx, `
+		WITH doubt AS (SELECT EXISTS (SELECT FROM freshet.doubts WHERE entity_id = $1 AND loader = $3 AND kind = $4) AS stands)
+		INSERT INTO freshet.deletion_bases AS b VALUES ($1, $2, clock_timestamp())
+		ON CONFLICT (entity_id) DO UPDATE
+		SET used_at = excluded.used_at,
+		    refs = CASE WHEN (SELECT stands FROM doubt) THEN b.refs
+		                WHEN b.used_at > excluded.used_at - interval '1 hour' THEN greatest(b.refs, $2)
+		                ELSE $2 END
+		RETURNING refs, (SELECT stands FROM doubt)`, t.ID, now, catalog.ListLoader, string(DoubtDeletions)).Scan(&base, &doubted)
+	return base, doubted, err
+}

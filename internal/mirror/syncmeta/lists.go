@@ -20,6 +20,8 @@ type ListState struct {
 	MaxID               *int64
 	Cursor              *Cursor
 	Unfinished          json.RawMessage
+	// Doubted says that a doubt stands which only a full scan can settle. SaveList ignores it.
+	Doubted bool
 }
 
 // Cursor is the place of a record in the order of (time of change, id).
@@ -28,6 +30,15 @@ type Cursor struct {
 	// Raw is the time as the source spelled it. ID is empty if Time was moved back from it.
 	Raw json.RawMessage `json:"raw"`
 	ID  string          `json:"id,omitempty"`
+	// Zoneless says that Raw names no zone and the source has none, so that Time may be off by hours.
+	Zoneless bool `json:"zoneless,omitempty"`
+	// Witness is a record that changed at Time or later, so that a pass from there has to give it.
+	Witness string `json:"witness,omitempty"`
+	// Proven says that a pass has given its witness, with the bound moved back by Overlap.
+	Proven  bool          `json:"proven,omitempty"`
+	Overlap time.Duration `json:"overlap,omitempty"`
+	// Quiet says that Time is when a scan began, because the source refused that of its last change as too old.
+	Quiet bool `json:"quiet,omitempty"`
 }
 
 // List returns what the passes over the entity's list have established.
@@ -35,8 +46,10 @@ func List(ctx context.Context, q db.Querier, t *catalog.Table) (ListState, error
 	var l ListState
 	var passed, scanned *time.Time
 	err := q.QueryRow(ctx, `
-		SELECT passed_at, scanned_at, pages, records, max_id, cursor, unfinished
-		FROM freshet.lists WHERE entity_id = $1`, t.ID).Scan(&passed, &scanned, &l.Pages, &l.Records, &l.MaxID, &l.Cursor, &l.Unfinished)
+		SELECT passed_at, scanned_at, pages, records, max_id, cursor, unfinished,
+		       EXISTS (SELECT FROM freshet.doubts WHERE entity_id = $1 AND loader = $2 AND kind = ANY ($3))
+		FROM freshet.lists WHERE entity_id = $1`, t.ID, catalog.ListLoader, []DoubtKind{DoubtPass, DoubtDeletions, DoubtEmptied},
+	).Scan(&passed, &scanned, &l.Pages, &l.Records, &l.MaxID, &l.Cursor, &l.Unfinished, &l.Doubted)
 	if passed != nil && scanned != nil {
 		l.PassedAt, l.ScannedAt = *passed, *scanned
 	}
@@ -53,6 +66,7 @@ func SaveList(ctx context.Context, q db.Querier, t *catalog.Table, l ListState, 
 		    pages = $4, records = $5, max_id = $6, cursor = $7, unfinished = $8
 		WHERE entity_id = $1`, t.ID, l.PassedAt, l.ScannedAt, l.Pages, l.Records, l.MaxID, l.Cursor, l.Unfinished, time.Time{})
 	if scanned {
+		batch.Queue(`DELETE FROM freshet.deletion_bases WHERE entity_id = $1`, t.ID)
 		batch.Queue(`DELETE FROM freshet.pages WHERE entity_id = $1 AND used_at < $2 AND get_byte(key, 0) = 0`, t.ID, l.ScannedAt)
 		batch.Queue(`DELETE FROM freshet.set_aside WHERE entity_id = $1 AND seen_at < $2`, t.ID, l.ScannedAt)
 	}
@@ -98,9 +112,4 @@ func CountAbsent(ctx context.Context, tx pgx.Tx, t *catalog.Table, began time.Ti
 // AbsentPage returns the next ids that a full scan has missed, in key order.
 func AbsentPage(ctx context.Context, q db.Querier, t *catalog.Table, began time.Time, after string, limit int) ([]string, error) {
 	return db.Collect[string](ctx, q, `SELECT id FROM `+refs(t)+` WHERE `+absentSQL(t)+` AND id > $2 ORDER BY id LIMIT $3`, began, after, limit)
-}
-
-// LastListed returns those of the ids whose own fields last came from the list.
-func LastListed(ctx context.Context, q db.Querier, t *catalog.Table, ids []string) ([]string, error) {
-	return db.Collect[string](ctx, q, `SELECT id FROM `+refs(t)+` WHERE id = ANY ($1) AND `+lastListed, ids)
 }

@@ -42,6 +42,31 @@ func Intact(ctx context.Context, q db.Querier, t *catalog.Table, ids []string) (
 		SELECT id FROM freshet.marks WHERE entity_id = $3 AND `+isOwn+` AND id = ANY ($1)`, ids, t.Since(catalog.OwnSlot), t.ID)
 }
 
+// Unlist notes that the list may not cover the refs, so that they go by their
+// own sync times until it gives them again.
+func Unlist(ctx context.Context, tx pgx.Tx, t *catalog.Table, ids []string) error {
+	if len(ids) == 0 {
+		return nil
+	}
+	_, err := tx.Exec(ctx, `UPDATE `+refs(t)+` SET unlisted = true WHERE id = ANY ($1) AND unlisted IS NULL`, ids)
+	return err
+}
+
+// CountUnlisted counts the live refs that no pass renews.
+func CountUnlisted(ctx context.Context, q db.Querier, t *catalog.Table) (count int64, err error) {
+	err = q.QueryRow(ctx, `SELECT count(*) FROM `+refs(t)+` WHERE unlisted AND `+isLive).Scan(&count)
+	return count, err
+}
+
+// OtherLive returns up to 2n live refs beside the given ones, from both ends of the key order in turn.
+func OtherLive(ctx context.Context, q db.Querier, t *catalog.Table, except []string, n int) ([]string, error) {
+	end := func(order string) string {
+		return `(SELECT id, row_number() OVER (ORDER BY id ` + order + `) AS place FROM ` + refs(t) + `
+			WHERE ` + isLive + ` AND id <> ALL ($1) ORDER BY id ` + order + ` LIMIT $2)`
+	}
+	return db.Collect[string](ctx, q, `SELECT id FROM (`+end("ASC")+` UNION `+end("DESC")+`) ends GROUP BY id ORDER BY min(place), id DESC`, except, n)
+}
+
 // LiveAmong returns those of the ids that are live.
 func LiveAmong(ctx context.Context, q db.Querier, t *catalog.Table, ids []string) ([]string, error) {
 	return db.Collect[string](ctx, q, `SELECT id FROM `+refs(t)+` WHERE id = ANY ($1) AND `+isLive, ids)

@@ -27,6 +27,8 @@ func Reset(ctx context.Context, tx pgx.Tx, t *catalog.Table) error {
 	_, err := tx.Exec(ctx, fmt.Sprintf(`
 		DELETE FROM %[1]s;
 		DELETE FROM freshet.live_counts WHERE entity_id = %[2]d;
+		DELETE FROM freshet.doubts WHERE entity_id = %[2]d;
+		DELETE FROM freshet.deletion_bases WHERE entity_id = %[2]d;
 		DELETE FROM freshet.pages WHERE entity_id = %[2]d;
 		DELETE FROM freshet.lists WHERE entity_id = %[2]d;
 		INSERT INTO freshet.lists (entity_id) VALUES (%[2]d)`, refs(t), t.ID))

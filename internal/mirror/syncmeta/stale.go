@@ -28,6 +28,9 @@ func staleSQL(t *catalog.Table, n Need, byAge bool) []string {
 	if n.Unsynced && (!own || !n.Before.IsZero() || t.Entity.List == nil) {
 		parts = append(parts, `SELECT id FROM `+refs(t)+` r WHERE `+isLive+` AND `+age+` < $1`)
 	}
+	if n.Unsynced && !n.UnlistedBefore.IsZero() {
+		parts = append(parts, `SELECT id FROM `+refs(t)+` r WHERE unlisted AND `+isLive+` AND listed_at < '`+n.UnlistedBefore.Format(time.RFC3339Nano)+`'`)
+	}
 	if n.Marked {
 		for _, slot := range slots {
 			parts = append(parts, fmt.Sprintf(`SELECT id FROM freshet.marks r WHERE entity_id = %d AND slot = %d`, t.ID, slot))
@@ -105,14 +108,14 @@ func Filter(ctx context.Context, q db.Querier, t *catalog.Table, task int64, n N
 		UPDATE freshet.marks m SET task_id = $4
 		WHERE entity_id = $1 AND slot = ANY ($2) AND id = ANY ($3) AND `+unclaimed, t.ID, slots, ids, task)
 	batch.Queue(fmt.Sprintf(`
-		SELECT u.id, coalesce(r.state, `+deleted+`), r.at, coalesce(r.validator, ''), m.mine, clock_timestamp(),
+		SELECT u.id, coalesce(r.state, `+deleted+`), r.at, r.unlisted IS TRUE, coalesce(r.validator, ''), m.mine, clock_timestamp(),
 		       (SELECT due_at FROM freshet.marks WHERE entity_id = $1 AND `+isOwn+` AND id = u.id),
 		       (SELECT error FROM freshet.failures
 		        WHERE $5 AND entity_id = $1 AND slot = %[2]d AND id = u.id AND retry_at > statement_timestamp()
 		          AND failed_at >= coalesce(m.at, failed_at))
 		FROM unnest($3::text[]) u(id)
 		LEFT JOIN LATERAL (
-			SELECT state, %[1]s AS at, validators ->> '%[2]d' AS validator FROM %[3]s WHERE id = u.id OFFSET 0) r ON true
+			SELECT state, unlisted, %[1]s AS at, validators ->> '%[2]d' AS validator FROM %[3]s WHERE id = u.id OFFSET 0) r ON true
 		LEFT JOIN LATERAL (
 			SELECT bool_or(task_id IS NULL OR task_id = $4) AS mine, max(at) AS at FROM freshet.marks
 			WHERE entity_id = $1 AND slot = ANY ($2) AND id = u.id) m ON true`, timeSQL(slots[0]), slots[0], refs(t)),
@@ -120,11 +123,12 @@ func Filter(ctx context.Context, q db.Querier, t *catalog.Table, task int64, n N
 	).Query(func(rows pgx.Rows) error {
 		var id, validator string
 		var state State
+		var unlisted bool
 		var syncedAt, recordDue *time.Time
 		var mine *bool // nil without a mark
 		var failure *string
-		_, err := pgx.ForEachRow(rows, []any{&id, &state, &syncedAt, &validator, &mine, &f.Now, &recordDue, &failure}, func() error {
-			s := standing{state: state, syncedAt: syncedAt, marked: mine != nil, claimed: mine != nil && !*mine, backingOff: failure != nil}
+		_, err := pgx.ForEachRow(rows, []any{&id, &state, &syncedAt, &unlisted, &validator, &mine, &f.Now, &recordDue, &failure}, func() error {
+			s := standing{state: state, syncedAt: syncedAt, unlisted: unlisted, marked: mine != nil, claimed: mine != nil && !*mine, backingOff: failure != nil}
 			switch n.judge(s, needsRecord) {
 			case early:
 				f.Early = append(f.Early, id)

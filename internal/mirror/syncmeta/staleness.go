@@ -13,6 +13,8 @@ type Need struct {
 	// Unsynced selects the refs that were never synced, or last before Before.
 	Unsynced bool      `json:"unsynced,omitempty"`
 	Before   time.Time `json:"before,omitzero"`
+	// UnlistedBefore also selects the refs that no pass renews and that were last synced before it.
+	UnlistedBefore time.Time `json:"unlisted_before,omitzero"`
 	// Marked selects the invalidated ones.
 	Marked bool `json:"marked,omitempty"`
 	// NotFailedSince leaves out the refs that have failed since then.
@@ -46,7 +48,7 @@ func CutoffOf(t *catalog.Table, loader string, columns []string, now time.Time, 
 
 // Fresh reports whether the passes so far make every listed ref fresh.
 func (l ListState) Fresh(c Cutoff) bool {
-	return !l.PassedAt.IsZero() && !l.PassedAt.Before(c.Expired) && !l.ScannedAt.Before(c.Since)
+	return !l.Doubted && !l.PassedAt.IsZero() && !l.PassedAt.Before(c.Expired) && !l.ScannedAt.Before(c.Since)
 }
 
 // Before returns the sync time before which a listed ref is stale in spite of
@@ -66,6 +68,7 @@ func (l ListState) Before(c Cutoff) time.Time {
 type standing struct {
 	state    State
 	syncedAt *time.Time
+	unlisted bool
 	// marked says that it is invalidated, and claimed that another task serves that mark.
 	marked, claimed bool
 	backingOff      bool
@@ -85,6 +88,10 @@ const (
 
 // judge decides whether a ref is loaded. needsRecord is set for a loader that only adds to a record.
 func (n Need) judge(s standing, needsRecord bool) verdict {
+	before := n.Before
+	if s.unlisted {
+		before = Latest(before, n.UnlistedBefore)
+	}
 	switch {
 	case needsRecord && s.state != Live && s.marked:
 		return early
@@ -92,7 +99,7 @@ func (n Need) judge(s standing, needsRecord bool) verdict {
 		return pointless
 	case s.claimed:
 		return busy
-	case !s.marked && (!n.Unsynced || s.syncedAt != nil && !s.syncedAt.Before(n.Before)):
+	case !s.marked && (!n.Unsynced || s.syncedAt != nil && !s.syncedAt.Before(before)):
 		return fresh
 	case s.backingOff:
 		return backingOff

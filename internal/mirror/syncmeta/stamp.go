@@ -32,7 +32,9 @@ type Load struct {
 	IDs   []string
 	// Began holds when the request for each id began, or one time if they share it.
 	Began []time.Time
-	// PassBegan is set for a page of a list, to learn Stamped.Relisted.
+	// Listed says that the list gave them, so that its passes renew them from now on.
+	Listed bool
+	// PassBegan is set to learn Stamped.Relisted.
 	PassBegan time.Time
 }
 
@@ -40,8 +42,8 @@ type Load struct {
 type Stamped struct {
 	// Refs holds the known ones, by id.
 	Refs map[string]*Ref
-	// Relisted says that the list had already given one of them since Load.PassBegan.
-	Relisted bool
+	// Relisted holds those that the list had already given since Load.PassBegan.
+	Relisted []string
 	// Lags holds how long each mark had waited that the load has cleared.
 	Lags []time.Duration
 }
@@ -60,11 +62,14 @@ func Stamp(ctx context.Context, tx pgx.Tx, t *catalog.Table, l Load) (Stamped, e
 	s := Stamped{Refs: map[string]*Ref{}}
 	batch := &pgx.Batch{}
 	if !l.PassBegan.IsZero() {
-		batch.Queue(`
-			SELECT EXISTS (
-				SELECT FROM `+refs(t)+`
-				WHERE id = ANY ($1) AND listed_at >= $2 AND listed_at IS DISTINCT FROM synced[1])`, l.IDs, l.PassBegan,
-		).QueryRow(func(row pgx.Row) error { return row.Scan(&s.Relisted) })
+		batch.Queue(`SELECT id FROM `+refs(t)+` WHERE id = ANY ($1) AND listed_at >= $2 AND `+lastListed, l.IDs, l.PassBegan).
+			Query(func(rows pgx.Rows) (err error) {
+				s.Relisted, err = pgx.CollectRows(rows, pgx.RowTo[string])
+				return err
+			})
+	}
+	if l.Listed {
+		sets = append(sets, `unlisted = CASE WHEN listed_at > `+began+` THEN unlisted END`)
 	}
 	// A named loader's answer for a ref that is not live is dropped, so it settles nothing.
 	only, onlyMarks := "", ""

@@ -80,20 +80,21 @@ func summarize(ctx context.Context, tx pgx.Tx, t *catalog.Table, sum *Summary) e
 			continue
 		}
 		cutoff, c, at := CutoffOf(t, slot.Name, nil, now, false), &found[i], timeSQL(slot.Number)
-		before := cutoff.Before()
-		if slot.Number == catalog.OwnSlot && !list.PassedAt.Before(cutoff.Expired) {
-			before = cutoff.Since
+		// A pass within the TTL renews the refs that the list covers.
+		renewed := slot.Number == catalog.OwnSlot && !list.PassedAt.Before(cutoff.Expired)
+		fresh := func(since, before int) string {
+			return fmt.Sprintf(`%[1]s >= $%d AND (%[1]s >= $%[3]d OR %t AND unlisted IS NULL)`, at, since, before, renewed)
 		}
-		args = append(args, cutoff.Since, before)
+		args = append(args, cutoff.Since, cutoff.Before())
 		columns = append(columns, fmt.Sprintf(`
-			count(*) FILTER (WHERE `+isLive+` AND %[1]s >= $%d), count(*) FILTER (WHERE `+isLive+` AND %[1]s >= $%[3]d),
-			min(%[1]s) FILTER (WHERE `+isLive+`)`, at, len(args)-1, len(args)))
+			count(*) FILTER (WHERE `+isLive+` AND %[1]s >= $%d), count(*) FILTER (WHERE `+isLive+` AND %s),
+			min(%[1]s) FILTER (WHERE `+isLive+`)`, at, len(args)-1, fresh(len(args)-1, len(args))))
 		targets = append(targets, &c.synced, &c.fresh, &c.oldest)
 		batch.Queue(fmt.Sprintf(`
-			SELECT count(*), count(*) FILTER (WHERE %[1]s >= $4)
+			SELECT count(*), count(*) FILTER (WHERE %[3]s)
 			FROM freshet.marks m JOIN %[2]s r USING (id)
-			WHERE m.entity_id = $1 AND slot = $2 AND `+isLive+` AND %[1]s >= $3 AND at >= %[1]s`, at, refs(t)),
-			t.ID, slot.Number, cutoff.Since, before,
+			WHERE m.entity_id = $1 AND slot = $2 AND `+isLive+` AND %[1]s >= $3 AND at >= %[1]s`, at, refs(t), fresh(3, 4)),
+			t.ID, slot.Number, cutoff.Since, cutoff.Before(),
 		).QueryRow(func(row pgx.Row) error { return row.Scan(&c.marked, &c.markedFresh) })
 	}
 	batch.Queue(`SELECT `+strings.Join(columns, ", ")+` FROM `+refs(t), args...).QueryRow(func(row pgx.Row) error { return row.Scan(targets...) })

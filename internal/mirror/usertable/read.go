@@ -115,3 +115,30 @@ func MaxID(ctx context.Context, q db.Querier, t *catalog.Table) (id *int64, err 
 	}
 	return id, err
 }
+
+// filledSQL is true for a live row t with a value in one of a slot's fields.
+func filledSQL(t *catalog.Table, slot int16) string {
+	filled := []string{"false"}
+	for _, f := range t.Fields() {
+		if f.Slot == slot {
+			filled = append(filled, "t."+f.SQL()+" IS NOT NULL")
+		}
+	}
+	return "t._deleted_at IS NULL AND (" + strings.Join(filled, " OR ") + ")"
+}
+
+// Filled returns those of the ids whose live rows have a value in one of a slot's fields.
+func Filled(ctx context.Context, q db.Querier, t *catalog.Table, slot int16, ids []string) ([]string, error) {
+	if ids = slices.DeleteFunc(slices.Clone(ids), func(id string) bool { return !t.FitsKey(id) }); len(ids) == 0 {
+		return nil, nil
+	}
+	condition, names, arrays := keyJoin(t, ids)
+	return db.Collect[string](ctx, q, fmt.Sprintf(`SELECT ($%d::text[])[k.n] FROM %s WITH ORDINALITY k(%s, n) JOIN %s t ON %s WHERE %s`,
+		len(arrays)+1, unnestSQL(len(arrays)), strings.Join(names, ", "), t.SQL(), condition, filledSQL(t, slot)), append(arrays, ids)...)
+}
+
+// OtherFilled returns up to n further ids of the kind that Filled does.
+func OtherFilled(ctx context.Context, q db.Querier, t *catalog.Table, slot int16, except []string, n int) ([]string, error) {
+	return db.Collect[string](ctx, q, fmt.Sprintf(`SELECT %[1]s FROM %[2]s t WHERE %[3]s AND %[1]s <> ALL ($1) LIMIT $2`,
+		t.IDSQL("t"), t.SQL(), filledSQL(t, slot)), except, n)
+}

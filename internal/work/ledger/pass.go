@@ -1,8 +1,12 @@
 package ledger
 
 import (
+	"cmp"
+	"fmt"
+	"slices"
 	"time"
 
+	"github.com/freshet-sync/freshet/internal/mirror/store"
 	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -16,6 +20,12 @@ type Pass struct {
 	// moved between them. Sweeping says that the absent refs are being dealt with.
 	Second   bool `json:"second,omitempty"`
 	Sweeping bool `json:"sweeping,omitempty"`
+	// First is what the first reading saw, once there is a second.
+	First *Seen `json:"first,omitempty"`
+	// Refusal is the source's error for the saved place that this pass has replaced,
+	// and RefusedBound that place if it was an incremental list's bound.
+	Refusal      string           `json:"refusal,omitempty"`
+	RefusedBound *syncmeta.Cursor `json:"refused_bound,omitempty"`
 	// Seen is the sum over the tasks that have ended.
 	Seen Seen `json:"seen"`
 	// Broken says that a run of pages failed. Left holds the checkpoints of those
@@ -32,13 +42,36 @@ type Terms struct {
 	Since      *syncmeta.Cursor `json:"since,omitempty"`
 	AfterID    string           `json:"after_id,omitempty"`
 	InsertOnly bool             `json:"insert_only,omitempty"`
+	// Witness is a record that an incremental pass has to give, with its bound moved back by Overlap.
+	Witness string        `json:"witness,omitempty"`
+	Overlap time.Duration `json:"overlap,omitempty"`
+	// Reread is when the pages were last begun anew; zero in the first reading.
+	Reread time.Time `json:"reread,omitzero"`
+	// Restarted says that the pass replaces one that did not work, and is not itself replaced.
+	Restarted bool `json:"restarted,omitempty"`
 }
 
 // Seen is what the pages of a pass have shown.
 type Seen struct {
 	Pages   int64 `json:"pages,omitempty"`
 	Records int64 `json:"records,omitempty"`
-	Total   int64 `json:"total,omitempty"`
+	// Total is the most records that a page has said there are, and Least the fewest.
+	Total int64 `json:"total,omitempty"`
+	Least int64 `json:"least,omitempty"`
+	// Repeats counts the records that an earlier page had given too, and Known those that the mirror had.
+	Repeats int64 `json:"repeats,omitempty"`
+	Known   int64 `json:"known,omitempty"`
+	// Witnessed says that Terms.Witness was among them.
+	Witnessed bool `json:"witnessed,omitempty"`
+	// Twins is an id that different records of one page have. Clashes are ids whose
+	// record differed from that on an earlier page, as one that has just changed does too.
+	Twins   *store.Clash  `json:"twins,omitempty"`
+	Clashes []store.Clash `json:"clashes,omitempty"`
+	// Missed says why the loader could not reach all records, and Refusal why the source would not go on from a saved place.
+	Missed  string `json:"missed,omitempty"`
+	Refusal string `json:"refusal,omitempty"`
+	// Unreadable is a time of change that could not be read.
+	Unreadable string `json:"unreadable,omitempty"`
 	// Identified says that some record had an id.
 	Identified bool             `json:"identified,omitempty"`
 	MaxID      *int64           `json:"max_id,omitempty"`
@@ -50,11 +83,30 @@ type Seen struct {
 	Shifted bool `json:"shifted,omitempty"`
 }
 
+// mostClashes keeps a checkpoint small.
+const mostClashes = 50
+
+// Shortfall returns how many fewer records the pages gave than the source said there are.
+func (s *Seen) Shortfall() int64 { return max(s.Least-(s.Records-s.Repeats), 0) }
+
+// Short describes the Shortfall.
+func (s *Seen) Short() string {
+	cause := "if it caps its results, narrow the request"
+	if s.Repeats > 0 {
+		cause = "its pages repeat records, so have it sort by the id"
+	}
+	return fmt.Sprintf("the pages gave %d records, and the source's total is %d; %s, check pagination (start, size), "+
+		"or set pagination.total: none if that total is an estimate", s.Records-s.Repeats, s.Least, cause)
+}
+
 // Add adds what another run of pages has seen.
 func (s *Seen) Add(o Seen) {
 	s.Pages, s.Records = s.Pages+o.Pages, s.Records+o.Records
 	s.Shifted = s.Shifted || o.Shifted
-	s.Total = max(s.Total, o.Total)
+	s.Total, s.Least = max(s.Total, o.Total), min(cmp.Or(s.Least, o.Least), cmp.Or(o.Least, s.Least))
+	s.Repeats, s.Known, s.Witnessed = s.Repeats+o.Repeats, s.Known+o.Known, s.Witnessed || o.Witnessed
+	s.Twins, s.Clashes = cmp.Or(s.Twins, o.Twins), slices.Concat(s.Clashes, o.Clashes[:min(len(o.Clashes), max(mostClashes-len(s.Clashes), 0))])
+	s.Missed, s.Refusal, s.Unreadable = cmp.Or(s.Missed, o.Missed), cmp.Or(s.Refusal, o.Refusal), cmp.Or(s.Unreadable, o.Unreadable)
 	s.Identified, s.Partial = s.Identified || o.Identified, s.Partial || o.Partial
 	if o.MaxID != nil && (s.MaxID == nil || *o.MaxID > *s.MaxID) {
 		s.MaxID = o.MaxID
@@ -72,6 +124,8 @@ type Checkpoint struct {
 	Terms
 	Cursor string `json:"cursor,omitempty"`
 	Done   bool   `json:"done,omitempty"`
+	// Resumed says that Cursor was saved by an earlier run.
+	Resumed bool `json:"resumed,omitempty"`
 	// MaxSplit is how many more runs of pages the loader may start.
 	MaxSplit int `json:"max_split,omitempty"`
 	// Parent is the ref whose collection is being read, and Second as in Pass.

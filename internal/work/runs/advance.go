@@ -69,8 +69,9 @@ func (m *move) advanceSteps(ctx context.Context) (err error) {
 			if total := m.run.Total(); total.Counts.Failed > 0 || len(total.Errors) > 0 {
 				status = ledger.Incomplete
 			}
+			err := m.tellDoubts(ctx, status == ledger.Complete)
 			m.end(status)
-			return nil
+			return err
 		}
 		busy := false
 		for i, step := range m.run.Steps {

@@ -1,6 +1,7 @@
 package runs
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"slices"
@@ -80,6 +81,9 @@ func (a *assessor) assessRefs(ctx context.Context, listed bool) (err error) {
 		if listed && a.run.Request.Mode != loaders.ModeFull {
 			a.need.Before = a.list.Before(a.cutoff)
 		}
+		if listed {
+			a.need.UnlistedBefore = a.cutoff.Before()
+		}
 	}
 	if a.step.ID != "" {
 		a.stale, a.requests = 1, 1 // the worker's filter has the last word
@@ -108,7 +112,7 @@ func (a *assessor) assessList(ctx context.Context) error {
 	e, mode := a.t.Entity, a.run.Request.Mode
 	pages := max(a.list.Pages, 1)
 	resync := e.List.Incremental != nil && a.now.Sub(a.list.ScannedAt) >= fullResync(a.t.Source)
-	incremental := e.List.Incremental != nil && a.list.Cursor != nil && !resync && !a.list.ScannedAt.Before(a.cutoff.Since)
+	incremental := e.List.Incremental != nil && a.list.Cursor != nil && !resync && !a.list.Doubted && !a.list.ScannedAt.Before(a.cutoff.Since)
 
 	// A pass is due to find new records, or to serve stale refs with fewer
 	// requests than get. Only a full one serves those that are marked.
@@ -161,6 +165,9 @@ func (a *assessor) assessList(ctx context.Context) error {
 		a.pass.Mode = loaders.ModeInitial
 	case incremental && !full:
 		a.pass.Mode, a.pass.Since, a.requests = loaders.ModeAuto, a.list.Cursor, 1
+		if err := a.findWitness(ctx); err != nil {
+			return err
+		}
 		local, err := usertable.MaxID(ctx, a.q, a.t)
 		if local != nil {
 			a.pass.AfterID = strconv.FormatInt(*local, 10)
@@ -168,6 +175,20 @@ func (a *assessor) assessList(ctx context.Context) error {
 		return err
 	}
 	return nil
+}
+
+// findWitness gives an incremental pass the record that it has to give, if the mirror still has one.
+func (a *assessor) findWitness(ctx context.Context) error {
+	cursor := a.pass.Since
+	id := cmp.Or(cursor.Witness, cursor.ID)
+	if a.pass.Overlap = cursor.Overlap; id == "" || a.t.Entity.List.Incremental.Ordered {
+		return nil
+	}
+	live, err := syncmeta.LiveAmong(ctx, a.q, a.t, []string{id})
+	if len(live) > 0 {
+		a.pass.Witness = id
+	}
+	return err
 }
 
 // owed counts the refs whose own fields are invalidated or were never synced;

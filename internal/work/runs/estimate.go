@@ -8,6 +8,7 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/mirror/catalog"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
@@ -120,16 +121,23 @@ func (r *Runs) estimateStep(ctx context.Context, t *catalog.Table, run *ledger.R
 	scanned := slices.ContainsFunc(run.Steps, func(other *ledger.Step) bool {
 		return other.Entity == step.Entity && other.Pass != nil && other.Pass.Since == nil
 	})
-	if step.Loader == catalog.GetLoader && scanned {
-		s.Stale, s.Requests = 0, 0
+	size := int64(t.BatchSize(step.Loader))
+	var unlisted int64
+	if step.Loader == catalog.GetLoader && t.Entity.List != nil {
+		if unlisted, err = syncmeta.CountUnlisted(ctx, r.pool, t); err != nil {
+			return s, err
+		}
+	}
+	if step.Loader == catalog.GetLoader && scanned { // the scan serves all but those that the list leaves out
+		s.Stale, s.Requests = unlisted, (unlisted+size-1)/size
 	}
 	period := max(ttl, interval)
 	if !expires || period == 0 || step.ID != "" {
 		return s, nil
 	}
-	size := int64(t.BatchSize(step.Loader))
 	switch list := t.Entity.List; {
 	case step.Loader == catalog.GetLoader && list != nil:
+		s.PerHour = float64((unlisted+size-1)/size) / period.Hours()
 	case step.Loader != catalog.ListLoader:
 		s.PerHour = float64((a.live+size-1)/size) / period.Hours()
 	case list.Incremental != nil && t.Source.Mode == loaders.ModeAuto:

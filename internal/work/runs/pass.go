@@ -3,17 +3,16 @@ package runs
 import (
 	"context"
 	"encoding/json"
-	"fmt"
+	"slices"
 	"time"
 
 	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/work/guard"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
+	"github.com/freshet-sync/freshet/loaders"
 	"github.com/freshet-sync/freshet/tasks"
 )
-
-// guardedRefs is the size from which a table is guarded against losing most of its rows at once.
-const guardedRefs = 100
 
 func (m *move) beginPass(ctx context.Context, i int, step *ledger.Step, t *catalog.Table, a assessment) error {
 	if step.Pass = a.pass; a.pass.Since == nil && !a.pass.InsertOnly {
@@ -40,6 +39,7 @@ func (m *move) readPages(ctx context.Context, i int, pass *ledger.Pass) error {
 	}
 	works := make([]ledger.Work, len(checkpoints))
 	for n := range checkpoints {
+		checkpoints[n].Resumed = checkpoints[n].Cursor != ""
 		works[n].Page = &checkpoints[n]
 	}
 	return m.add(ctx, i, tasks.TypePage, works...)
@@ -47,38 +47,17 @@ func (m *move) readPages(ctx context.Context, i int, pass *ledger.Pass) error {
 
 // advancePass takes a pass from its pages through the deletions to its end.
 func (m *move) advancePass(ctx context.Context, i int, step *ledger.Step, t *catalog.Table) error {
-	pass, list := step.Pass, t.Entity.List
-	// With one page, or pages that never shift, a record that was missed is gone.
-	certain := list.Stable || pass.Seen.Pages <= 1
+	pass := step.Pass
 	if !pass.Sweeping {
 		if m.open[i] > 0 {
 			return nil
 		}
-		if pass.Broken || pass.Seen.Records > 0 && !pass.Seen.Identified {
-			return m.abandonPass(ctx, step, t)
+		if err := m.endPages(ctx, i, step, t); err != nil || !step.Pass.Sweeping {
+			return err
 		}
-		var absent, listed int64
-		if scans(pass) && (pass.Live > 0 || t.Entity.Get == nil) { // a first load can miss only refs that wait for the list
-			var err error
-			if absent, listed, err = syncmeta.CountAbsent(ctx, m.tx, t, pass.Began); err != nil {
-				return err
-			}
-		}
-		if pass.Live >= guardedRefs && listed*2 > pass.Live && !t.Entity.AllowMassDelete && !m.run.Request.Clear {
-			m.fail(step, fmt.Sprintf("the scan lacks %d of the %d records, so none was deleted; if they are really gone, "+
-				"set allow_mass_delete: true on the entity, or run sync --clear", listed, pass.Live))
-			return nil
-		}
-		// Read again what may have been skipped, where nothing else would show
-		// it: get for a deletion, the next full scan for a change.
-		if !certain && !pass.Second && (listed > 0 && t.Entity.Get == nil || pass.Seen.Shifted && list.Incremental != nil) {
-			pass.Second, pass.Seen.Pages, pass.Seen.Records, step.Counts.Done = true, 0, 0, 0
-			return m.readPages(ctx, i, pass)
-		}
-		pass.Sweeping, step.Exhausted = true, absent == 0
 	}
 	work := ledger.Work{
-		Absent: true, Confirm: !certain && t.Entity.Get != nil,
+		Absent: true, Confirm: m.confirms(t),
 		Need: syncmeta.Need{Loader: catalog.GetLoader, Unsynced: true, Before: pass.Began},
 	}
 	err := m.expand(ctx, i, step, t, work, func(limit int) ([]string, error) {
@@ -93,9 +72,95 @@ func (m *move) advancePass(ctx context.Context, i int, step *ledger.Step, t *cat
 	return m.completePass(ctx, step, t)
 }
 
-// scans reports whether a pass covers the whole list.
-func scans(pass *ledger.Pass) bool {
-	return pass.Since == nil && !pass.Seen.Partial && (!pass.InsertOnly || pass.Live == 0 && pass.AfterID == "")
+// endPages does what judgePass decides, once no task is reading the pass's pages.
+func (m *move) endPages(ctx context.Context, i int, step *ledger.Step, t *catalog.Table) error {
+	pass := step.Pass
+	last, err := syncmeta.List(ctx, m.tx, t)
+	if err != nil {
+		return err
+	}
+	next, reason := judgePass(pass, t.Entity.List, last)
+	switch next {
+	case accept:
+		return m.beginSweep(ctx, i, step, t)
+	case abandon:
+		return m.abandonPass(ctx, step, t)
+	case doubt:
+		if pass.Seen.Missed == "" { // which its task has reported
+			step.Counts.Failed, step.Errors = step.Counts.Failed+1, step.Errors.With(reason)
+		}
+		m.endStep(step)
+		return syncmeta.RaiseDoubt(ctx, m.tx, t, step.Loader, syncmeta.DoubtPass, reason)
+	case readAgain:
+		return m.readAgain(ctx, i, step)
+	case widen:
+		pass.Overlap, pass.Second, pass.First, pass.Seen = wider(pass.Overlap), false, nil, ledger.Seen{}
+	case startOver:
+		step.Pass, step.Total = replacement(pass, m.now), last.Records
+	}
+	step.Pass.Reread, step.Counts.Done = m.now, 0
+	return m.readPages(ctx, i, step.Pass)
+}
+
+// replacement returns the full scan that takes the place of a pass which did not work.
+func replacement(pass *ledger.Pass, now time.Time) *ledger.Pass {
+	scan := &ledger.Pass{Live: pass.Live, Terms: ledger.Terms{Began: now, Mode: loaders.ModeOngoing, Restarted: true}, Refusal: pass.Seen.Refusal}
+	switch {
+	case pass.Since == nil:
+		scan.Mode, scan.AfterID, scan.InsertOnly = pass.Mode, pass.AfterID, pass.InsertOnly
+	case pass.Seen.Refusal != "":
+		scan.RefusedBound = pass.Since
+	case !pass.Seen.Witnessed && pass.Seen.Shortfall() == 0:
+		scan.Witness = pass.Witness // if the scan gives it, the bound does not work
+	}
+	return scan
+}
+
+// readAgain begins a pass's second reading. What the first has stored stays.
+func (m *move) readAgain(ctx context.Context, i int, step *ledger.Step) error {
+	pass, first := step.Pass, step.Pass.Seen
+	pass.Second, pass.First, pass.Reread, step.Counts.Done = true, &first, m.now, 0
+	pass.Seen.Pages, pass.Seen.Records, pass.Seen.Least, pass.Seen.Repeats, pass.Seen.Clashes = 0, 0, 0, 0, nil
+	return m.readPages(ctx, i, pass)
+}
+
+// confirms reports whether get is asked about the refs that a scan has missed. A
+// list may leave out records that exist, by their age or state. A rebuild drops
+// those, unless other records lead to them.
+func (m *move) confirms(t *catalog.Table) bool {
+	leadsHere := func(f loaders.Field) bool { return f.Ref == t.Entity.Name }
+	return t.Entity.Get != nil && (!m.run.Request.Clear || slices.ContainsFunc(t.Source.Entities, func(e loaders.Entity) bool {
+		return slices.ContainsFunc(e.Fields, leadsHere) ||
+			slices.ContainsFunc(e.Loaders, func(l loaders.Loader) bool { return slices.ContainsFunc(l.Fields, leadsHere) }) ||
+			slices.ContainsFunc(e.Collections, func(c loaders.Collection) bool { return c.Entity == t.Entity.Name })
+	}))
+}
+
+// beginSweep lets a whole pass go on to the refs that it has missed, if the guard agrees.
+func (m *move) beginSweep(ctx context.Context, i int, step *ledger.Step, t *catalog.Table) (err error) {
+	pass := step.Pass
+	var absent, listed int64
+	if scans(pass) && (pass.Live > 0 || t.Entity.Get == nil) { // a first load can miss only refs that wait for the list
+		if absent, listed, err = syncmeta.CountAbsent(ctx, m.tx, t, pass.Began); err != nil {
+			return err
+		}
+	}
+	loss := guard.LossOf(t, step.Loader, listed, m.run.Request.Clear)
+	if loss.Live, loss.Scanned = pass.Live, true; pass.Seen.Records == 0 {
+		loss.Access = guard.Untestable
+	}
+	verdict, reason, err := guard.Check(ctx, m.tx, t, loss)
+	switch {
+	case err != nil:
+		return err
+	case verdict == guard.Refuse:
+		m.fail(step, reason)
+	case !pass.Second && mayShift(pass, t.Entity.List) && !m.confirms(t) && (listed > 0 || absent > 0 && t.Entity.Get != nil):
+		return m.readAgain(ctx, i, step) // a second reading stands in for get
+	default:
+		pass.Sweeping, step.Exhausted = true, absent == 0
+	}
+	return nil
 }
 
 // abandonPass ends a pass that proves nothing about the refs it did not give.
@@ -130,8 +195,9 @@ func (m *move) completePass(ctx context.Context, step *ledger.Step, t *catalog.T
 	}
 	if scanned || pass.Since != nil && !pass.Seen.Partial {
 		list.PassedAt = syncmeta.Latest(list.PassedAt, pass.Began)
-		if cursor := safeCursor(t, pass, m.now); cursor != nil && (scanned || !cursor.Time.Before(pass.Since.Time)) {
-			list.Cursor = cursor
+		list.Cursor = nextCursor(pass, t.Entity.List.Incremental, list.Cursor, m.now)
+		if err := m.settlePass(ctx, pass, t); err != nil {
+			return err
 		}
 	}
 	if pass.Since != nil {
@@ -147,29 +213,19 @@ func (m *move) completePass(ctx context.Context, step *ledger.Step, t *catalog.T
 	return nil
 }
 
-// safeCursor returns the newest place that a complete pass has covered. A record
-// may change after its page was read and before a newer one was, so that is no
-// later than when the pass began on the source's clock.
-func safeCursor(t *catalog.Table, pass *ledger.Pass, now time.Time) *syncmeta.Cursor {
-	newest, incremental := pass.Seen.Newest, t.Entity.List.Incremental
-	if newest == nil || incremental == nil {
-		return nil
+// settlePass ends the doubts that a whole pass answers, and raises the one about its bound.
+func (m *move) settlePass(ctx context.Context, pass *ledger.Pass, t *catalog.Table) error {
+	var settled []syncmeta.DoubtKind
+	if scans(pass) {
+		settled = append(settled, syncmeta.DoubtPass, syncmeta.DoubtDeletions)
 	}
-	limit := pass.Seen.SourceTime
-	switch {
-	case incremental.Ordered:
-		return newest
-	case !limit.IsZero():
-	case newest.Time.After(now):
-		limit = pass.Began // a wrong time must not hide all changes until then
-	case pass.Seen.Pages > 1:
-		// The source's clock showed at least newest when the pass ended.
-		limit = newest.Time.Add(-now.Sub(pass.Began))
-	default:
-		return newest
+	if scans(pass) && (pass.Seen.Records > 0 || t.Entity.AllowMassDelete || m.run.Request.Clear) {
+		settled = append(settled, syncmeta.DoubtEmptied)
 	}
-	if !newest.Time.After(limit) {
-		return newest
+	if reason := boundDoubt(pass, t.Entity.List.Incremental, m.now); reason == "" {
+		settled = append(settled, syncmeta.DoubtBound)
+	} else if err := syncmeta.RaiseDoubt(ctx, m.tx, t, catalog.ListLoader, syncmeta.DoubtBound, reason); err != nil {
+		return err
 	}
-	return &syncmeta.Cursor{Time: limit, Raw: newest.Raw}
+	return syncmeta.SettleDoubts(ctx, m.tx, t, catalog.ListLoader, settled...)
 }

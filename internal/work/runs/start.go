@@ -125,7 +125,11 @@ func (r *Runs) prepare(ctx context.Context, source *loaders.Source, run *ledger.
 		}
 		run.Warnings = run.Warnings.With(warnings...)
 	}
-	return r.plan(source, run, func(entity string) (*catalog.Table, error) { return r.catalog.TableIn(ctx, r.pool, source, entity) })
+	err := r.plan(source, run, func(entity string) (*catalog.Table, error) { return r.catalog.TableIn(ctx, r.pool, source, entity) })
+	if err != nil || !run.Request.Clear {
+		return err
+	}
+	return r.forgetFindings(ctx, source, run)
 }
 
 // covers reports whether a run for a does all that b asks.

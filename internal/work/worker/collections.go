@@ -30,9 +30,28 @@ func (c collectionLoad) load(ctx, stop context.Context, targets []loaders.Target
 		f.after = at
 		if f.after.Began = f.began; len(f.Records) > 0 && !anyIdentified(c.records.Load(), f) {
 			err = sourceError{loaders.Permanent(errors.New("none of the collection's records has an id; check the id of " + c.records.Load().String()))}
+		} else if seen := (ledger.Seen{Records: f.size(), Least: f.Total}); f.Next == "" && !f.Partial && seen.Shortfall() > 0 {
+			err = sourceError{loaders.Permanent(errors.New(seen.Short()))}
 		}
 	}
-	return []answer{{id: parent.ID, page: f, err: err}}
+	empty := err == nil && f.size() == 0 && f.Next == "" && !f.Partial
+	return []answer{{id: parent.ID, page: f, absent: empty, err: err}}
+}
+
+func (c collectionLoad) filled(ctx context.Context, ids []string) ([]string, error) {
+	table, err := c.w.collections.Of(ctx, c.w.pool, c.table, c.loader)
+	if err != nil {
+		return nil, err
+	}
+	return table.Filled(ctx, c.w.pool, ids)
+}
+
+func (c collectionLoad) otherFilled(ctx context.Context, except []string) ([]string, error) {
+	table, err := c.w.collections.Of(ctx, c.w.pool, c.table, c.loader)
+	if err != nil {
+		return nil, err
+	}
+	return table.OtherFilled(ctx, c.w.pool, c.table, except, controls)
 }
 
 func anyIdentified(t *catalog.Table, f *fetched) bool {

@@ -89,7 +89,12 @@ func (p *pager) commit(ctx context.Context, f *fetched, turn func(context.Contex
 	}
 	step.more = func(ctx context.Context, tx pgx.Tx, result *store.Result) ([]*ledger.Task, error) {
 		*at = f.after
-		at.Seen.Shifted = at.Seen.Shifted || p.snapshot().Work.Page.Seen.Shifted || result.Relisted
+		// What only the database can tell is missing from the checkpoint that the page was fetched with.
+		before := p.snapshot().Work.Page.Seen
+		at.Seen.Add(ledger.Seen{Repeats: before.Repeats, Known: before.Known, Clashes: before.Clashes, Shifted: before.Shifted})
+		at.Seen.Add(ledger.Seen{
+			Repeats: result.Repeats, Known: int64(f.batch.Len() - result.NewRefs), Clashes: result.Clashes, Shifted: result.Repeats > 0,
+		})
 		if err := f.keepValidator(ctx, tx, f.batch); err != nil {
 			return nil, err
 		}

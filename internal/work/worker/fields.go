@@ -7,9 +7,14 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/store"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
+	"github.com/freshet-sync/freshet/internal/mirror/usertable"
 	"github.com/freshet-sync/freshet/internal/work/caller"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -23,6 +28,20 @@ type fieldLoad struct {
 }
 
 func (l fieldLoad) needs() []string { return l.loader.Needs }
+
+func (l fieldLoad) filled(ctx context.Context, ids []string) ([]string, error) {
+	if l.name == catalog.GetLoader {
+		return syncmeta.LiveAmong(ctx, l.w.pool, l.table, ids)
+	}
+	return usertable.Filled(ctx, l.w.pool, l.table, l.table.SlotsOf(l.name)[0], ids)
+}
+
+func (l fieldLoad) otherFilled(ctx context.Context, except []string) ([]string, error) {
+	if l.name == catalog.GetLoader {
+		return syncmeta.OtherLive(ctx, l.w.pool, l.table, except, controls/2)
+	}
+	return usertable.OtherFilled(ctx, l.w.pool, l.table, l.table.SlotsOf(l.name)[0], except, controls)
+}
 
 // mayLackNeeds reports whether a ref with NULL in a needed field simply has no
 // values. A name that is no field at all stays a failure.
@@ -103,6 +122,10 @@ func (l fieldLoad) judge(target loaders.Target, a loaders.Answer, answered bool)
 		a.Err = fmt.Errorf("%w; if that is ordinary, set optional: true on the loader", a.Err)
 	case !answered:
 		a.Err = errNoAnswer
+	case isGet && errors.Is(a.Err, loaders.ErrDenied) && l.snapshot().Work.Absent:
+		// The list has just taken the same credentials, so they are not at fault.
+		a.Err = loaders.Permanent(fmt.Errorf("the record has left the list, and get is refused for it alone; to delete such records, "+
+			"add responses: [{status: [401, 403], then: gone}] to get (%s)", strings.SplitN(a.Err.Error(), "; ", 2)[0]))
 	case a.Err != nil:
 	case a.NotModified && target.Validator == "":
 		a.Err = loaders.Permanent(errors.New("the source says that it is not modified, but was not asked whether it is"))
@@ -110,6 +133,7 @@ func (l fieldLoad) judge(target loaders.Target, a loaders.Answer, answered bool)
 		// The record of another id, as after a redirect, is not this ref's.
 		if id, err := l.table.RecordID(a.Record); err == nil && id != target.ID {
 			a.Err = loaders.Permanent(fmt.Errorf("the source answered with the record whose id is %.80s", id))
+			return answer{absent: true, moved: sourceError{a.Err}}
 		}
 	}
 	if a.Err != nil {
@@ -142,6 +166,9 @@ func (l fieldLoad) store(ctx context.Context, answers []answer) error {
 	step := progress{done: int64(len(answers))}
 	if l.snapshot().Work.Absent {
 		step.done = 0 // a list's progress is its records
+		step.more = func(ctx context.Context, tx pgx.Tx, _ *store.Result) ([]*ledger.Task, error) {
+			return nil, syncmeta.Unlist(ctx, tx, t, idsOf(slices.DeleteFunc(slices.Clone(answers), func(a answer) bool { return a.absent })))
+		}
 	}
 	_, err = l.write(ctx, b, step)
 	return err

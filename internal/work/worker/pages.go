@@ -1,10 +1,12 @@
 package worker
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -86,14 +88,19 @@ func (j *job) runPages(ctx context.Context, at ledger.Checkpoint) error {
 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	from := at
+	at.Seen.Repeats, at.Seen.Known, at.Seen.Clashes = 0, 0, nil // commit adds these to the stored checkpoint's
 	pages, uncommitted := make(chan *fetched), make(chan struct{}, maxUncommitted)
 	var fetchErr error
+	unanswered := false
 	go func() {
 		defer close(pages)
 		for deadline := time.Now().Add(timeSlice); !at.Done; {
 			uncommitted <- struct{}{}
 			var f *fetched
 			if f, fetchErr = p.fetch(ctx, j.w.stopping, at, parent); fetchErr != nil {
+				_, fromSource := errors.AsType[sourceError](fetchErr)
+				unanswered = f == nil && fromSource
 				return
 			}
 			if p.changing.Load() {
@@ -114,7 +121,22 @@ func (j *job) runPages(ctx context.Context, at ledger.Checkpoint) error {
 	if err != nil {
 		return err
 	}
+	if saved := at.Cursor == from.Cursor && j.fromSavedPlace(from); saved && refusedForGood(fetchErr) && unanswered {
+		// The run starts the pass over; see runs.judgePass.
+		at.Done, at.Seen.Refusal = true, db.Text(fetchErr.Error())
+		j.update(func(t *ledger.Task) { t.Work.Page = &at })
+		return nil
+	}
 	return fetchErr
+}
+
+// fromSavedPlace reports whether this attempt began a list's pages at a bound or a
+// page that was saved earlier, and that may have expired at the source since.
+func (j *job) fromSavedPlace(at ledger.Checkpoint) bool {
+	if at.Parent != "" || at.Restarted {
+		return false
+	}
+	return at.Cursor == "" && at.Since != nil || at.Cursor != "" && (at.Resumed || j.claim > 1)
 }
 
 func (p *pager) newBatch() *store.Batch {
@@ -132,8 +154,8 @@ func (p *pager) fetch(ctx, stop context.Context, at ledger.Checkpoint, parent *l
 	}
 	f.batch = p.newBatch()
 	f.batch.InsertOnly = at.InsertOnly
-	if list := p.table.Entity.List; parent == nil && list.Incremental != nil && !list.Stable && !at.Second {
-		f.batch.PassBegan = at.Began
+	if parent == nil && at.Cursor != "" && (!at.Second || !at.Reread.IsZero()) {
+		f.batch.PassBegan = syncmeta.Latest(at.Began, at.Reread)
 	}
 	f.fill(f.batch)
 	f.after, err = p.advance(at, f)
@@ -149,7 +171,7 @@ func (p *pager) request(ctx, stop context.Context, at ledger.Checkpoint, parent 
 		}
 	}
 	if since := at.Since; since != nil && p.table.Entity.List.Incremental != nil {
-		lookback := p.table.Entity.List.Incremental.Lookback
+		lookback := p.table.Entity.List.Incremental.Lookback + at.Overlap
 		if req.Since = (&loaders.Since{Time: since.Time.Add(-lookback), Raw: since.Raw}); lookback == 0 {
 			req.Since.ID = since.ID
 		}
@@ -234,12 +256,21 @@ func (p *pager) advance(at ledger.Checkpoint, f *fetched) (ledger.Checkpoint, er
 	seen.Identified, seen.Partial = seen.Identified || len(f.ids) > 0, seen.Partial || f.Partial
 	if f.Total > 0 {
 		seen.Shifted, seen.Total = seen.Shifted || seen.Total > 0 && seen.Total != f.Total, f.Total
+		seen.Least = min(cmp.Or(seen.Least, f.Total), f.Total)
 	}
 	if at.Parent != "" {
+		if at.Done && !seen.Partial && seen.Shortfall() > 0 {
+			return at, sourceError{loaders.Permanent(errors.New(seen.Short()))}
+		}
 		return at, nil
 	}
+	seen.Missed = cmp.Or(seen.Missed, db.Text(f.Missed))
+	seen.Witnessed = seen.Witnessed || at.Witness != "" && slices.Contains(f.ids, at.Witness)
+	if seen.Twins == nil {
+		seen.Twins = f.batch.Twins()
+	}
 	if p.table.Entity.List.Incremental != nil {
-		seen.Newest = newestOf(p.records.Load(), seen.Newest, f.Records)
+		seeTimes(p.records.Load(), seen, f.Records)
 	}
 	for _, id := range f.ids {
 		n, err := strconv.ParseInt(id, 10, 64)

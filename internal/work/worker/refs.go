@@ -37,16 +37,22 @@ type refLoad interface {
 	load(ctx, stop context.Context, targets []loaders.Target) []answer
 	// store commits answers that have no error.
 	store(ctx context.Context, answers []answer) error
+	// filled returns those of the ids for which the mirror has something from this
+	// loader, and otherFilled a few more of that kind.
+	filled(ctx context.Context, ids []string) ([]string, error)
+	otherFilled(ctx context.Context, except []string) ([]string, error)
 }
 
 // answer is what became of one ref.
 type answer struct {
 	loaders.Answer
-	id     string
-	began  time.Time
-	absent bool     // the source has nothing for the ref
-	page   *fetched // of a collection
-	err    error
+	id      string
+	began   time.Time
+	absent  bool     // the source has nothing for the ref
+	page    *fetched // of a collection
+	moved   error    // says which other record the source gave in its place
+	unasked bool     // it follows from the mirror alone
+	err     error
 }
 
 // round is what became of a set of refs.
@@ -61,6 +67,9 @@ type round struct {
 	recordDue   time.Time
 	backingOff  map[string]string
 	fresh       int
+	// losses are the answers that wait for the guard, and shown says that others gave something.
+	losses []answer
+	shown  bool
 }
 
 // loadRefs loads those of the ids that are stale, as many at once as the worker
@@ -76,6 +85,7 @@ func (j *job) loadRefs(ctx context.Context, need syncmeta.Need, ids []string) (*
 	}
 	concurrency, size := j.w.concurrency, j.table.BatchSize(need.Loader)
 	r := &round{failed: map[string]error{}, backingOff: map[string]string{}}
+	outer := ctx
 	group, ctx := errgroup.WithContext(ctx)
 	stop, stopCalls := context.WithCancel(j.w.stopping)
 	defer stopCalls()
@@ -112,7 +122,7 @@ func (j *job) loadRefs(ctx context.Context, need syncmeta.Need, ids []string) (*
 			for id, err := range lacking {
 				a := answer{id: id, err: sourceError{err}}
 				if l, ok := load.(fieldLoad); ok && l.mayLackNeeds() {
-					a = answer{id: id, absent: true, began: j.now()}
+					a = answer{id: id, absent: true, unasked: true, began: j.now()}
 				}
 				_ = send([]answer{a})
 			}
@@ -123,6 +133,9 @@ func (j *job) loadRefs(ctx context.Context, need syncmeta.Need, ids []string) (*
 		return nil
 	})
 	err := group.Wait()
+	if err == nil {
+		err = j.settleLosses(outer, need.Loader, load, r)
+	}
 	if r.untried = append(r.untried, unseen...); len(r.untried) > 0 && r.stoppedBy == nil {
 		r.stoppedBy = errYield
 	}
@@ -192,7 +205,7 @@ func (j *job) gather(ctx context.Context, load refLoad, answers <-chan []answer,
 			}
 		}
 		if len(ready) > 0 && (flush || !open || records >= gatherRecords) {
-			if err := j.outlast(ctx, func() error { return load.store(ctx, ready) }); err != nil {
+			if err := j.outlast(ctx, func() error { return storeGains(ctx, load, ready, r) }); err != nil {
 				return err
 			}
 			r.loaded, ready, records, due = r.loaded+len(ready), nil, 0, nil
@@ -283,30 +296,18 @@ func (j *job) failRefs(ctx context.Context, loader string, failed map[string]err
 	return nil
 }
 
-// deleteAbsent deletes the refs that a scan has missed, and returns those for
-// which get has to agree first.
-func (j *job) deleteAbsent(ctx context.Context, work ledger.Work) (doubtful []string, err error) {
-	gone := work.IDs
-	if j.table.Entity.Get != nil {
-		if work.Confirm {
-			return work.IDs, nil
-		}
-		// The list may never have shown a ref that get has supplied.
-		if gone, err = syncmeta.LastListed(ctx, j.w.pool, j.table, work.IDs); err != nil {
-			return nil, err
-		}
-		slices.Sort(gone)
-		doubtful = slices.DeleteFunc(slices.Clone(work.IDs), func(id string) bool {
-			_, found := slices.BinarySearch(gone, id)
-			return found
-		})
-	} else if work.Confirm {
+// deleteAbsent deletes the refs that a scan has missed, or returns them if get has to agree first.
+func (j *job) deleteAbsent(ctx context.Context, work ledger.Work) (unconfirmed []string, err error) {
+	switch {
+	case j.table.Entity.Get != nil && (work.Confirm || !work.Rebuild):
+		return work.IDs, nil
+	case work.Confirm:
 		return nil, undefinedError{what: j.table.String() + ".get"}
 	}
 	b := j.forTask(store.NewBatch(j.table, catalog.ListLoader))
-	for _, id := range gone {
+	for _, id := range work.IDs {
 		b.AddGone(id, work.Need.Before)
 	}
 	_, err = j.write(ctx, b, progress{})
-	return doubtful, err
+	return nil, err
 }

@@ -11,34 +11,48 @@ import (
 	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/mirror/usertable"
+	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
-// newestOf returns the later of c and the places of the records. Of records with
-// the same time the last one counts, as in a list that is ordered.
-func newestOf(t *catalog.Table, c *syncmeta.Cursor, records []json.RawMessage) *syncmeta.Cursor {
+// seeTimes notes the newest time of change among a page's records. Of records
+// with the same time the last one counts, as in a list that is ordered.
+func seeTimes(t *catalog.Table, seen *ledger.Seen, records []json.RawMessage) {
 	var newest syncmeta.Cursor
-	if c != nil {
-		newest = *c
+	if seen.Newest != nil {
+		newest = *seen.Newest
 	}
 	var holder []byte
+	var key string
 	for _, record := range records {
 		for path := range strings.SplitSeq(t.Entity.List.Incremental.Field, "|") {
 			raw := jsonscan.Lookup(jsonscan.String(record), path)
-			if at, ok := column.Time(raw); ok {
-				if !at.Before(newest.Time) {
-					newest.Time, newest.Raw, holder = at, json.RawMessage(raw), record
-				}
+			at, ok := column.Time(column.InZone(raw, path, t.Source.Timezone))
+			if !ok && seen.Unreadable == "" && isValue(raw) {
+				seen.Unreadable = db.Text(strings.Clone(raw[:min(len(raw), 60)]))
+			}
+			if ok && !at.Before(newest.Time) {
+				newest.Time, newest.Raw, holder, key = at, json.RawMessage(raw), record, path
+			}
+			if ok {
 				break
 			}
 		}
 	}
-	if holder == nil {
-		return c
+	if holder != nil {
+		id, _ := t.RecordID(holder)
+		newest.ID, newest.Zoneless = strings.Clone(id), t.Source.Timezone == nil && column.Zoneless(string(newest.Raw), key)
+		seen.Newest = &newest
 	}
-	id, _ := t.RecordID(holder)
-	newest.ID = strings.Clone(id)
-	return &newest
+}
+
+// isValue reports whether JSON is something other than a way to say that there is no time.
+func isValue(raw string) bool {
+	if raw == "" || raw == "null" || raw == "0" || raw == "false" {
+		return false
+	}
+	value, fit := column.AppendJSON(nil, loaders.Timestamp, raw, true)
+	return fit == column.Misfit || !column.IsNull(value)
 }
 
 // storedValues implements loaders.PageRequest.Stored.
