@@ -1,7 +1,6 @@
 package outbox
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/json"
 	"slices"
@@ -82,13 +81,16 @@ func topKey(f catalog.Field) string { return keysOf(f)[0] }
 
 // valueIn returns the value that a record gives a field's column: nil if it
 // says nothing about it, and null if the value does not fit.
-func valueIn(record []byte, f catalog.Field) json.RawMessage {
+func valueIn(t *catalog.Table, record []byte, f catalog.Field) json.RawMessage {
 	raw := jsonscan.Lookup(jsonscan.String(record), pathOf(f))
 	if raw == "" {
 		if jsonscan.Lookup(jsonscan.String(record), topKey(f)) == "" {
 			return nil
 		}
 		return null
+	}
+	if f.Type == loaders.Timestamp {
+		raw = column.InZone(raw, pathOf(f), t.Source.Timezone)
 	}
 	value, fit := column.AppendJSON(nil, cmp.Or(f.Type, loaders.JSON), raw, f.Declared && f.Fixed || f.KeyPart > 0)
 	if fit == column.Misfit {
@@ -103,7 +105,7 @@ func same(f catalog.Field, a, b []byte) bool { return column.Equal(cmp.Or(f.Type
 func columnsIn(t *catalog.Table, record []byte, base usertable.Values) usertable.Values {
 	values := usertable.Values{}
 	for _, f := range t.Fields() {
-		if value := valueIn(record, f); value != nil && f.Own() {
+		if value := valueIn(t, record, f); value != nil && f.Own() {
 			values[f.Column] = value
 		} else if value := base[f.Column]; value != nil {
 			values[f.Column] = value
@@ -121,12 +123,14 @@ func overlay(t *catalog.Table, record []byte, values usertable.Values, model []b
 	out := conflict.Parse(record).JSON()
 	for _, f := range fields {
 		value, ok := values[f.Column]
-		if current := valueIn(record, f); !ok || same(f, current, value) && (current != nil || !explicit) {
+		if current := valueIn(t, record, f); !ok || same(f, current, value) && (current != nil || !explicit) {
 			continue
 		}
 		like := jsonscan.Lookup(jsonscan.String(model), pathOf(f))
-		if like != "" && string(value) != "null" && same(f, valueIn(model, f), value) {
+		if like != "" && string(value) != "null" && same(f, valueIn(t, model, f), value) {
 			value = json.RawMessage(like)
+		} else if f.Type == loaders.Timestamp || f.Type == loaders.Date {
+			value = spellTime(t, f, value, model, record)
 		} else {
 			value = spell(f, value, cmp.Or(like, jsonscan.Lookup(jsonscan.String(record), pathOf(f))))
 		}
@@ -158,15 +162,11 @@ func set(in json.RawMessage, path []string, value json.RawMessage) json.RawMessa
 }
 
 // spell returns a column's value in the form in which the source had the
-// field before: a time as a count since 1970, a number in quotes.
+// field before: a boolean as a number, a number in quotes.
 func spell(f catalog.Field, value json.RawMessage, like string) json.RawMessage {
 	wasNumber := like != "" && (like[0] == '-' || like[0] >= '0' && like[0] <= '9')
 	switch {
 	case string(value) == "null":
-	case f.Type == loaders.Timestamp && wasNumber:
-		return epoch(value, like)
-	case f.Type == loaders.Timestamp:
-		return bytes.Replace(value, []byte(`+00:00"`), []byte(`Z"`), 1)
 	case f.Type == loaders.Boolean && wasNumber && string(value) == "true":
 		return json.RawMessage("1")
 	case f.Type == loaders.Boolean && wasNumber:
@@ -177,23 +177,37 @@ func spell(f catalog.Field, value json.RawMessage, like string) json.RawMessage 
 	return value
 }
 
-// epoch counts in the unit that like counts in.
-func epoch(value json.RawMessage, like string) json.RawMessage {
+// spellTime returns a time or date as the source writes the field, or else with
+// the offset of the source's zone, which is right too if the source ignores it.
+func spellTime(t *catalog.Table, f catalog.Field, value json.RawMessage, records ...[]byte) json.RawMessage {
+	if spelled, ok := column.Respell(f.Type, string(value), timeLike(t, f, records), pathOf(f), t.Source.Timezone); ok {
+		return json.RawMessage(spelled)
+	}
 	at, ok := column.Time(string(value))
-	if !ok {
+	if !ok || f.Type == loaders.Date {
 		return value
 	}
-	whole, _, _ := strings.Cut(like, ".")
-	count := at.Unix()
-	switch digits := len(whole); {
-	case digits > 17:
-		count = at.UnixNano()
-	case digits > 14:
-		count = at.UnixMicro()
-	case digits > 11:
-		count = at.UnixMilli()
+	wall := at.Format(`"2006-01-02T15:04:05"`)
+	if zone := t.Source.Timezone; zone != nil && column.Zoneless(wall, pathOf(f)) {
+		if _, offset := at.In(zone).Zone(); offset%60 == 0 {
+			at = at.In(zone)
+		}
 	}
-	return strconv.AppendInt(nil, count, 10)
+	return column.AppendString(nil, at.Format(time.RFC3339Nano))
+}
+
+// timeLike returns a value that shows how the source spells a field. For one that
+// is empty, that is another field's without a zone, since adding one could move it.
+func timeLike(t *catalog.Table, f catalog.Field, records [][]byte) string {
+	for _, other := range append([]catalog.Field{f}, t.Fields()...) {
+		for _, record := range records {
+			raw := jsonscan.Lookup(string(record), pathOf(other))
+			if _, ok := column.SpellingOf(raw); ok && (other.Column == f.Column || f.Declared && other.Type == f.Type && column.Zoneless(raw, "")) {
+				return raw
+			}
+		}
+	}
+	return ""
 }
 
 // baseRecord returns the record that an operation takes the source to have.
@@ -209,7 +223,7 @@ func baseRecord(t *catalog.Table, op *operation, server []byte) json.RawMessage 
 	for _, f := range t.Fields() {
 		value, ok := op.Base[f.Column]
 		unloaded := f.GetOnly() && string(value) == "null"
-		if ok && f.Own() && !unloaded && (server == nil || valueIn(server, f) != nil) {
+		if ok && f.Own() && !unloaded && (server == nil || valueIn(t, server, f) != nil) {
 			known[f.Column] = value
 		}
 	}
@@ -243,7 +257,7 @@ func changesOf(record []byte, keys []string) json.RawMessage {
 func withCleared(t *catalog.Table, record []byte, edited usertable.Values) json.RawMessage {
 	object, added := conflict.Parse(record), false
 	for _, f := range t.Fields() {
-		if edited[f.Column] != nil && f.Own() && valueIn(record, f) == nil {
+		if edited[f.Column] != nil && f.Own() && valueIn(t, record, f) == nil {
 			object[topKey(f)], added = null, true
 		}
 	}

@@ -113,7 +113,7 @@ func (a *attempt) editedKeys() []string {
 func (a *attempt) unseenKeys() []string {
 	var keys []string
 	for _, f := range a.table.Fields() {
-		if a.op.Changes[f.Column] != nil && valueIn(a.server.record, f) == nil && (!f.Own() || a.op.Attempts == 1) {
+		if a.op.Changes[f.Column] != nil && valueIn(a.table, a.server.record, f) == nil && (!f.Own() || a.op.Attempts == 1) {
 			keys = append(keys, topKey(f))
 		}
 	}
