@@ -159,11 +159,6 @@ func (l *lister) conclude(ctx context.Context, pr loaders.PageRequest, a *answer
 		page.Missed = fmt.Sprintf("%s: %s; mend pagination, or give it the type none to keep only the first page", resp.Request, step.doubt)
 	}
 	page.Partial = page.Missed != "" || step.doubt != "" || a.blank && at.at == ""
-	if step.short && !page.Partial && l.counts() && f.counted() {
-		page.Partial = true
-		loaders.SessionFrom(ctx).Warn(fmt.Sprintf("%s: the pages ended before the source's total of %d records; no record is deleted for being absent",
-			resp.Request, f.total()))
-	}
 	if step.next != nil {
 		runs := []cursor{*step.next}
 		if at.at == "" {

@@ -200,7 +200,7 @@ func TestOddEndsOfAListAreToldFromLostPages(t *testing.T) {
 		"404 for an announced page":   {counted, []string{page(`,"total":3`, 1, 2)}, 0, false, "404"},
 		"404 for the first page":      {pages, nil, 0, false, "404"},
 		"total too low":               {counted, []string{page(`,"total":1`, 1, 2), page(`,"total":1`, 3), page("")}, 3, false, ""},
-		"total too high":              {counted, []string{page(`,"total":9`, 1, 2), page(`,"total":9`)}, 2, true, ""},
+		"total too high":              {counted, []string{page(`,"total":9`, 1, 2), page(`,"total":9`)}, 2, false, ""},
 		"inclusive keyset":            {"type: keyset, param: from", []string{page("", 1, 2), page("", 2)}, 3, false, ""},
 		"keyset total of what's left": {"type: keyset, param: a, total: total", []string{page(`,"total":6`, 1, 2), page(`,"total":4`, 3, 4), page(`,"total":2`, 5, 6)}, 6, false, ""},
 		"pagination forgotten":        {"total: total", []string{page(`,"total":9`, 1, 2)}, 2, true, ""},

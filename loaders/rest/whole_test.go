@@ -270,3 +270,16 @@ func TestGetFollowsARecordThatHasMoved(t *testing.T) {
 	get := parse(t, sourceYAML(url, `auth: {type: bearer, token: SECRET}, entities: {items: {get: "/items/{id}"}}`)).Sources[0].Entities[0].Get
 	require.Equal(t, `{"id":7}`, outcome(get.Load(t.Context(), targets("1"))))
 }
+
+func TestAListThatEndsBeforeItsTotalIsIncompleteAndDeletesNothing(t *testing.T) {
+	t.Parallel()
+	reach := 35
+	a := scripted(t, func(_ int, r *http.Request) (int, string) {
+		return 200, window(reach, 10*(pageAsked(r)-1), `"total_count":35`)
+	})
+	m := mirrorItems(t, a.url, "list: {LIST, pagination: {type: page, start: 1, total: total_count}}")
+	m.sync()
+	a.change(func() { reach = 20 })
+	m.fails("pagination.total")
+	m.has("35", liveItems)
+}
