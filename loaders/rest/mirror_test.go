@@ -19,6 +19,8 @@ type mirror struct {
 	*engine.Engine
 	t      *testing.T
 	source string
+	// alone says that no worker runs but a sync's own.
+	alone bool
 }
 
 const quickRetry = "retry: {max_attempts: 2, min_backoff: 10ms, max_backoff: 20ms}, "
@@ -54,6 +56,9 @@ var fullSync = engine.Request{Mode: loaders.ModeFull}
 // run returns a run that has ended, complete or not.
 func (m *mirror) run(req engine.Request) *engine.Run {
 	m.t.Helper()
+	if m.alone {
+		return testengine.Sync(m.t, m.Engine, m.source, req)
+	}
 	id, _, err := m.Start(m.t.Context(), m.source, req)
 	require.NoError(m.t, err)
 	ctx, cancel := context.WithTimeout(m.t.Context(), 2*time.Minute)

@@ -141,7 +141,7 @@ func (l *lister) conclude(ctx context.Context, pr loaders.PageRequest, a *answer
 	if step.unsure && !resp.NotModified {
 		err = l.confirmEnd(ctx, pr, a)
 	} else if step.short && l.origin != nil {
-		err = l.doubtStart(ctx, resp.Request)
+		err = l.doubtStart(ctx)
 	}
 	if err != nil {
 		return loaders.Page{}, err

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net/http"
 	"sync"
 	"sync/atomic"
@@ -146,14 +145,12 @@ func (l *lister) common(a, b []json.RawMessage) (n int) {
 	return n
 }
 
-// doubtStart has the next pass ask for page 0, after one that ended before its total.
-func (l *lister) doubtStart(ctx context.Context, request string) error {
+// doubtStart has the next reading ask for page 0, after one that ended before its total.
+func (l *lister) doubtStart(ctx context.Context) error {
 	n, err := l.origin.recall(ctx, 0)
 	if err != nil || n.First != nil {
 		return err
 	}
-	loaders.SessionFrom(ctx).Warn(fmt.Sprintf(
-		"%s: the pages may count from 0, which the next pass will try; pagination.start says where they begin", request))
 	_, err = l.origin.update(ctx, func(n *numbering) { n.Doubted = true })
 	return err
 }

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
-	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -90,13 +89,12 @@ func TestTheFleetRemembersWherePagesStart(t *testing.T) {
 	}
 }
 
-func TestAShortfallHasTheNextPassLookForPageZero(t *testing.T) {
+func TestAShortfallHasTheSecondReadingLookForPageZero(t *testing.T) {
 	t.Parallel()
 	a := scripted(t, func(_ int, r *http.Request) (int, string) {
 		return 200, window(35, 10*pageAsked(r), `"total_count":35`)
 	})
 	m := mirrorItems(t, a.url, "list: {LIST, pagination: page}")
-	require.Contains(t, strings.Join(m.run(fullSync).Warnings, " "), "pagination.start")
 	require.Empty(t, m.sync().Warnings)
 	m.has("35", liveItems)
 }

@@ -54,6 +54,8 @@ type WriteEndpoint struct {
 	// Records is the dotted path of the record in the answer. Empty means the
 	// whole body, or else the place where get has it.
 	Records string `yaml:"records"`
+	// Responses are rules for its answers, asked before the source's.
+	Responses []Response `yaml:"responses"`
 }
 
 func (s scope) write(at place, config Write, get *loaders.Loader) (*loaders.Write, error) {
@@ -96,6 +98,7 @@ func (s scope) write(at place, config Write, get *loaders.Loader) (*loaders.Writ
 func (s scope) writer(at place, kind loaders.OperationKind, method string, e WriteEndpoint) (*writer, error) {
 	ep, err := s.endpoint(at, Endpoint{
 		Path: e.Path, Method: cmp.Or(e.Method, method), Headers: e.Headers, Query: e.Query, Body: e.Body, Records: e.Records,
+		Responses: e.Responses,
 	})
 	if err != nil {
 		return nil, err

@@ -175,7 +175,7 @@ func (a *attempt) conflict() loaders.Conflict {
 		Entity: a.op.Entity, ID: a.op.RecordID, Kind: a.op.Kind,
 		Base:   overlay(a.table, baseRecord(a.table, a.op, server), a.op.Before, server, false),
 		Server: server, ServerDeleted: convert.IsTombstone(string(server), a.table.Entity.Tombstone),
-		EditedAt: a.op.EditedAt, ServerTime: a.server.time(a.table.Entity),
+		EditedAt: a.op.EditedAt, ServerTime: a.server.time(a.table),
 	}
 	if c.Kind != loaders.Delete {
 		c.Local = overlay(a.table, c.Base, a.op.Changes, server, true)

@@ -36,24 +36,20 @@ func (v version) token(w *loaders.Write) json.RawMessage {
 }
 
 // time returns when the source last changed the record; zero if it does not say.
-func (v version) time(e *loaders.Entity) time.Time {
-	candidates := []json.RawMessage{v.stated}
+func (v version) time(t *catalog.Table) time.Time {
+	e := t.Entity
+	paths := []string{conflict.UpdatedAt}
 	if e.List != nil && e.List.Incremental != nil {
-		candidates = append(candidates, firstAt(v.record, e.List.Incremental.Field))
+		paths = []string{e.List.Incremental.Field, conflict.UpdatedAt}
 	}
-	candidates = append(candidates, firstAt(v.record, conflict.UpdatedAt))
 	if token := firstAt(v.record, e.Write.Version); column.Infer(string(token)) == loaders.Timestamp {
-		candidates = append(candidates, token) // a number there may be a counter
+		paths = append(paths, e.Write.Version) // a number there may be a counter
 	}
-	for _, raw := range candidates {
-		if raw == nil {
-			continue
-		}
-		if at, ok := column.Time(string(raw)); ok {
-			return at
-		}
+	at, ok := column.Time(column.InZone(string(v.stated), "", t.Source.Timezone))
+	for i := 0; i < len(paths) && !ok; i++ {
+		at, ok = column.Time(column.InZone(string(firstAt(v.record, paths[i])), paths[i], t.Source.Timezone))
 	}
-	return time.Time{}
+	return at
 }
 
 // firstAt returns the first value that is not null at paths separated by "|".

@@ -187,6 +187,7 @@ func (p *prober) byPage(ctx context.Context, name string) (rest.Pagination, bool
 		return found, one != nil && !overlap(one, all) && begins(p.ask(ctx, "0", name), all)
 	}
 	// That the API starts at 1 by default does not show that it has no page 0.
+	found.Start = new(1) // which saves every sync from asking
 	if zero := p.ask(ctx, "0", name); len(zero) > 0 && !overlap(zero, one) && !overlap(zero, second) && !overlap(one, zero) {
 		found.Start = new(0)
 	}

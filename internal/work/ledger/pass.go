@@ -20,6 +20,8 @@ type Pass struct {
 	// moved between them. Sweeping says that the absent refs are being dealt with.
 	Second   bool `json:"second,omitempty"`
 	Sweeping bool `json:"sweeping,omitempty"`
+	// Added is how many records earlier readings have inserted, which this one finds known.
+	Added int64 `json:"added,omitempty"`
 	// First is what the first reading saw, once there is a second.
 	First *Seen `json:"first,omitempty"`
 	// Refusal is the source's error for the saved place that this pass has replaced,
@@ -79,7 +81,8 @@ type Seen struct {
 	// SourceTime is the source's clock at the first page.
 	SourceTime time.Time `json:"source_time,omitzero"`
 	Partial    bool      `json:"partial,omitempty"`
-	// Shifted says that records have moved between pages.
+	// Shifted says that records have moved between pages, and Shrank that the total has fallen.
+	Shrank  bool `json:"shrank,omitempty"`
 	Shifted bool `json:"shifted,omitempty"`
 }
 
@@ -102,7 +105,7 @@ func (s *Seen) Short() string {
 // Add adds what another run of pages has seen.
 func (s *Seen) Add(o Seen) {
 	s.Pages, s.Records = s.Pages+o.Pages, s.Records+o.Records
-	s.Shifted = s.Shifted || o.Shifted
+	s.Shifted, s.Shrank = s.Shifted || o.Shifted, s.Shrank || o.Shrank
 	s.Total, s.Least = max(s.Total, o.Total), min(cmp.Or(s.Least, o.Least), cmp.Or(o.Least, s.Least))
 	s.Repeats, s.Known, s.Witnessed = s.Repeats+o.Repeats, s.Known+o.Known, s.Witnessed || o.Witnessed
 	s.Twins, s.Clashes = cmp.Or(s.Twins, o.Twins), slices.Concat(s.Clashes, o.Clashes[:min(len(o.Clashes), max(mostClashes-len(s.Clashes), 0))])

@@ -165,8 +165,8 @@ func (a *assessor) assessList(ctx context.Context) error {
 		a.pass.Mode = loaders.ModeInitial
 	case incremental && !full:
 		a.pass.Mode, a.pass.Since, a.requests = loaders.ModeAuto, a.list.Cursor, 1
-		if err := a.findWitness(ctx); err != nil {
-			return err
+		if !e.List.Incremental.Ordered { // whose bound leaves out the record that set it
+			a.pass.Witness, a.pass.Overlap = cmp.Or(a.list.Cursor.Witness, a.list.Cursor.ID), a.list.Cursor.Overlap
 		}
 		local, err := usertable.MaxID(ctx, a.q, a.t)
 		if local != nil {
@@ -175,20 +175,6 @@ func (a *assessor) assessList(ctx context.Context) error {
 		return err
 	}
 	return nil
-}
-
-// findWitness gives an incremental pass the record that it has to give, if the mirror still has one.
-func (a *assessor) findWitness(ctx context.Context) error {
-	cursor := a.pass.Since
-	id := cmp.Or(cursor.Witness, cursor.ID)
-	if a.pass.Overlap = cursor.Overlap; id == "" || a.t.Entity.List.Incremental.Ordered {
-		return nil
-	}
-	live, err := syncmeta.LiveAmong(ctx, a.q, a.t, []string{id})
-	if len(live) > 0 {
-		a.pass.Witness = id
-	}
-	return err
 }
 
 // owed counts the refs whose own fields are invalidated or were never synced;

@@ -98,7 +98,12 @@ func (m *move) endPages(ctx context.Context, i int, step *ledger.Step, t *catalo
 	case startOver:
 		step.Pass, step.Total = replacement(pass, m.now), last.Records
 	}
-	step.Pass.Reread, step.Counts.Done = m.now, 0
+	return m.reread(ctx, i, step)
+}
+
+// reread has the step's pass begin at its first page once more.
+func (m *move) reread(ctx context.Context, i int, step *ledger.Step) error {
+	step.Pass.Reread, step.Pass.Added, step.Counts.Done = m.now, step.Counts.Inserted, 0
 	return m.readPages(ctx, i, step.Pass)
 }
 
@@ -108,9 +113,9 @@ func replacement(pass *ledger.Pass, now time.Time) *ledger.Pass {
 	switch {
 	case pass.Since == nil:
 		scan.Mode, scan.AfterID, scan.InsertOnly = pass.Mode, pass.AfterID, pass.InsertOnly
-	case pass.Seen.Refusal != "":
+	case pass.Seen.Refusal != "" && pass.Overlap <= widestMisreading:
 		scan.RefusedBound = pass.Since
-	case !pass.Seen.Witnessed && pass.Seen.Shortfall() == 0:
+	case pass.Overlap > widestMisreading:
 		scan.Witness = pass.Witness // if the scan gives it, the bound does not work
 	}
 	return scan
@@ -119,9 +124,10 @@ func replacement(pass *ledger.Pass, now time.Time) *ledger.Pass {
 // readAgain begins a pass's second reading. What the first has stored stays.
 func (m *move) readAgain(ctx context.Context, i int, step *ledger.Step) error {
 	pass, first := step.Pass, step.Pass.Seen
-	pass.Second, pass.First, pass.Reread, step.Counts.Done = true, &first, m.now, 0
-	pass.Seen.Pages, pass.Seen.Records, pass.Seen.Least, pass.Seen.Repeats, pass.Seen.Clashes = 0, 0, 0, 0, nil
-	return m.readPages(ctx, i, pass)
+	pass.Second, pass.First = true, &first
+	seen := &pass.Seen
+	seen.Pages, seen.Records, seen.Least, seen.Repeats, seen.Known, seen.Clashes = 0, 0, 0, 0, 0, nil
+	return m.reread(ctx, i, step)
 }
 
 // confirms reports whether get is asked about the refs that a scan has missed. A

@@ -30,10 +30,13 @@ const (
 	abandon
 )
 
-// overlaps are how far a bound is moved back, in turn, until its witness comes:
-// for a source that means "after" and not "from", then for one that reads the
-// bound as a date or in another zone.
-var overlaps = []time.Duration{time.Second, 26 * time.Hour}
+// widestMisreading is how late a source can take a bound that it reads as a date or in another zone.
+const widestMisreading = 26 * time.Hour
+
+// overlaps are how far a bound is moved back, in turn, until a record comes that
+// has to. The first is for a source that means "after" and not "from". The last
+// two spare a quiet list a full scan when its newest record is deleted.
+var overlaps = []time.Duration{time.Second, widestMisreading, 40 * 24 * time.Hour, 800 * 24 * time.Hour}
 
 // wider returns the next of overlaps, or zero after the last.
 func wider(overlap time.Duration) time.Duration {
@@ -78,11 +81,15 @@ func judgePass(pass *ledger.Pass, list *loaders.List, last syncmeta.ListState) (
 		return startOver, ""
 	case short:
 		return doubt, seen.Short()
-	case !pass.Second && mayShift(pass, list) && seen.Shifted && list.Incremental != nil:
-		return readAgain, "" // nothing else would show a skipped change before the next full scan
-	case !incremental || pass.Witness == "" || seen.Witnessed || seen.Partial:
+	case !pass.Second && mayShift(pass, list) && (seen.Shrank || seen.Shifted && list.Incremental != nil):
+		// A deletion pulls a record back into a page that was read. After an incremental
+		// pass, nothing would show a skipped change before the next full scan.
+		return readAgain, ""
+	case !incremental || pass.Witness == "" || seen.Partial || seen.Witnessed && pass.Overlap <= widestMisreading:
 		return accept, ""
-	case seen.Known > 0 && (pass.Since.Proven || wider(pass.Overlap) == 0):
+	case seen.Witnessed:
+		return startOver, "" // the filter goes by something other than the time of change
+	case seen.Known > pass.Added && (pass.Since.Proven || pass.Overlap >= widestMisreading):
 		return accept, "" // the filter works, and the witness has left the list
 	case wider(pass.Overlap) > 0:
 		return widen, ""

@@ -3,6 +3,7 @@ package worker
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -92,8 +93,10 @@ func (p *pager) commit(ctx context.Context, f *fetched, turn func(context.Contex
 		// What only the database can tell is missing from the checkpoint that the page was fetched with.
 		before := p.snapshot().Work.Page.Seen
 		at.Seen.Add(ledger.Seen{Repeats: before.Repeats, Known: before.Known, Clashes: before.Clashes, Shifted: before.Shifted})
+		// An inclusive bound begins a page with the last record of the one before.
+		clashes := slices.DeleteFunc(result.Clashes, func(c store.Clash) bool { return p.stable && c.ID == f.ids[0] })
 		at.Seen.Add(ledger.Seen{
-			Repeats: result.Repeats, Known: int64(f.batch.Len() - result.NewRefs), Clashes: result.Clashes, Shifted: result.Repeats > 0,
+			Repeats: result.Repeats, Known: int64(f.batch.Len() - result.NewRefs), Clashes: clashes, Shifted: result.Repeats > 0,
 		})
 		if err := f.keepValidator(ctx, tx, f.batch); err != nil {
 			return nil, err

@@ -255,6 +255,7 @@ func (p *pager) advance(at ledger.Checkpoint, f *fetched) (ledger.Checkpoint, er
 	seen.Pages, seen.Records = seen.Pages+1, seen.Records+f.size()
 	seen.Identified, seen.Partial = seen.Identified || len(f.ids) > 0, seen.Partial || f.Partial
 	if f.Total > 0 {
+		seen.Shrank = seen.Shrank || f.Total < seen.Total
 		seen.Shifted, seen.Total = seen.Shifted || seen.Total > 0 && seen.Total != f.Total, f.Total
 		seen.Least = min(cmp.Or(seen.Least, f.Total), f.Total)
 	}
