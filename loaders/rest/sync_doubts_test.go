@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/freshet-sync/freshet/internal/engine"
 )
 
 // rewrite has the api see other parameters than it was sent; nil stops that.
@@ -210,6 +212,23 @@ func TestAKeyThatGoesIsToldUntilAbsentSaysWhatItMeans(t *testing.T) {
 	m = m.redefine(a.url, "ttl: 1h, ", "list: {LIST}, absent: clear")
 	m.quiet()
 	m.has("none", owner)
+}
+
+func TestAKeyThatOnlyOneOfListAndGetSuppliesIsNotMissed(t *testing.T) {
+	t.Parallel()
+	a := newAPI(t, `{"id":1,"rank":1,"note":"a"}`)
+	a.intercept = func(w http.ResponseWriter, r *http.Request) bool {
+		if r.URL.Path == "/items/1" {
+			fmt.Fprint(w, `{"id":1,"note":"a","body":"b"}`)
+		}
+		return r.URL.Path == "/items/1"
+	}
+	m := mirrorItems(t, a.url, "list: {LIST}, fields: {body: text, note: text}"+getItem)
+	m.quiet()
+	m.sync(engine.Request{Entity: "items", ID: "1"})
+	m.quiet()
+	a.put(`{"id":1,"rank":2}`)
+	m.warns(`no longer has the key "note"`)
 }
 
 func TestAnotherAccountIsNoticedAndNothingOfTheFirstCountsAsFresh(t *testing.T) {

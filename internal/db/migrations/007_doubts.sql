@@ -19,6 +19,9 @@ CREATE TABLE freshet.deletion_bases (
 -- What beside its requests decides what an entity's rows hold, such as the account. NULL: not known.
 ALTER TABLE freshet.entities ADD reading json;
 
+-- Which of the list and get have been seen to supply one of the entity's own fields.
+ALTER TABLE freshet.fields ADD in_list boolean NOT NULL DEFAULT false, ADD in_get boolean NOT NULL DEFAULT false;
+
 -- True for a ref that get supplied and that the list has not given since, so that no pass renews it.
 ALTER TABLE freshet.refs ADD unlisted boolean;
 CREATE INDEX refs_unlisted ON freshet.refs (id) WHERE unlisted;

@@ -38,7 +38,7 @@ func Read(ctx context.Context, q db.Querier, source *loaders.Source, def *loader
 	})
 	batch.Queue(`
 		SELECT position, name, column_name, path, type, fixed_type, declared, key_part,
-		       coalesce(slot, -1), ttl, static, coalesce(ref_entity, ''), since
+		       coalesce(slot, -1), ttl, static, coalesce(ref_entity, ''), since, in_list, in_get
 		FROM freshet.fields WHERE entity_id = `+entity+` ORDER BY position`, source.Name, def.Name,
 	).Query(func(rows pgx.Rows) (err error) {
 		fields, err = pgx.CollectRows(rows, pgx.RowToStructByPos[Field])
@@ -87,6 +87,14 @@ func Save(ctx context.Context, tx pgx.Tx, t *Table, slots []Slot, fields []Field
 			f.KeyPart, f.Slot, f.TTL, f.Static, f.Ref, f.Since)
 	}
 	return tx.SendBatch(ctx, batch).Close()
+}
+
+// QueueSeen notes that the list, or else get, supplies the fields at the given
+// positions. Only then does it mean anything that one of its records lacks them.
+func QueueSeen(batch *pgx.Batch, t *Table, positions []int32, inList bool) {
+	batch.Queue(`UPDATE freshet.entities SET version = version + 1 WHERE id = $1`, t.ID)
+	batch.Queue(`UPDATE freshet.fields SET in_list = in_list OR $3, in_get = in_get OR NOT $3 WHERE entity_id = $1 AND position = ANY ($2)`,
+		t.ID, positions, inList)
 }
 
 // Lock keeps the entity's writers out until tx ends, and returns its table.

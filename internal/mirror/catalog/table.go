@@ -81,6 +81,8 @@ type Field struct {
 	Static   bool
 	Ref      string
 	Since    *time.Time
+	// InList and InGet say which of the two have been seen to supply it, where that matters; see QueueSeen.
+	InList, InGet bool
 }
 
 // Slot is a row of freshet.loaders: the place where refs keep a loader's sync time.

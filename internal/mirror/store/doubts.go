@@ -101,7 +101,7 @@ func (w *writer) differing(p pending) (fields []catalog.Field) {
 // findDoubts looks in the rows that were written for what calls the mirror into doubt.
 func (w *writer) findDoubts(work []pending, result *Result) {
 	const mostClashes = 20
-	kept := w.keptColumns()
+	kept, _ := w.keptColumns()
 	for _, p := range work {
 		if p.Kind != convert.Given || p.Tombstone || p.row == nil || p.row.Old == nil {
 			continue
@@ -126,25 +126,34 @@ func (w *writer) findDoubts(work []pending, result *Result) {
 }
 
 // keptColumns returns, for an entity that does not say what an absent key means,
-// the columns whose keys this loader is known to supply.
-func (w *writer) keptColumns() (columns []int) {
+// the columns whose keys this loader is known to supply, and the positions of the
+// fields for which only this batch shows that.
+func (w *writer) keptColumns() (columns []int, learned []int32) {
 	e := w.table.Entity
 	if e.Absent != "" || w.Rebuild || w.MembersOnly() {
-		return nil
+		return nil, nil
 	}
 	for i, f := range w.table.Fields() {
+		if f.KeyPart > 0 || !slices.Contains(w.slots, f.Slot) {
+			continue
+		}
 		// With both a list and get, either may be the only one to supply a field.
-		shared := w.own() && e.List != nil && e.Get != nil && f.Slot == catalog.OwnSlot && (f.Declared || !w.listed())
-		supplied := !shared || slices.ContainsFunc(w.items, func(it *item) bool { return it.Values != nil && it.Values[i] != nil })
-		if f.KeyPart == 0 && slices.Contains(w.slots, f.Slot) && supplied {
+		known := e.List == nil || e.Get == nil || f.Slot != catalog.OwnSlot || w.listed() && (f.InList || !f.Declared) || !w.listed() && f.InGet
+		if !known && slices.ContainsFunc(w.items, func(it *item) bool { return it.Values != nil && it.Values[i] != nil }) {
+			known, learned = true, append(learned, f.Position)
+		}
+		if known {
 			columns = append(columns, i)
 		}
 	}
-	return columns
+	return columns, learned
 }
 
 // noteDoubts raises what the batch has shown. A list's twins are for its pass to judge.
 func (w *writer) noteDoubts(statements *pgx.Batch, result *Result) {
+	if _, learned := w.keptColumns(); len(learned) > 0 {
+		catalog.QueueSeen(statements, w.table, learned, w.listed())
+	}
 	if result.lingering != "" {
 		syncmeta.QueueDoubt(statements, w.table, w.loader, syncmeta.DoubtAbsent, result.lingering)
 	}

@@ -143,7 +143,8 @@ func (w *writer) rows(ctx context.Context, tx pgx.Tx, work []pending) ([]*userta
 	var edited map[string][]string
 	if len(known) > 0 {
 		var err error
-		columns := slices.Concat(usertable.ColumnsOf(t, rows), w.keptColumns(), []int{t.DeletedAtIndex(), t.RescuedIndex()})
+		kept, _ := w.keptColumns()
+		columns := slices.Concat(usertable.ColumnsOf(t, rows), kept, []int{t.DeletedAtIndex(), t.RescuedIndex()})
 		slices.Sort(columns)
 		if old, err = usertable.ReadColumns(ctx, tx, t, known, slices.Compact(columns), usertable.WriterLock); err != nil {
 			return nil, err

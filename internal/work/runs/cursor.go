@@ -21,7 +21,7 @@ func nextCursor(pass *ledger.Pass, incremental *loaders.Incremental, stored *syn
 	}
 	next := safeCursor(pass, incremental, now)
 	switch {
-	case pass.RefusedBound != nil && !incremental.Ordered && !recent(next.Time, now):
+	case pass.RefusedBound != nil && !incremental.Ordered && !recent(next.Time, pass):
 		// The time of the last change would be refused again, and the scan has shown that there was none since.
 		at := passBegan(pass, next.Zoneless).Add(-time.Hour)
 		return &syncmeta.Cursor{Time: syncmeta.Latest(at, next.Time), Raw: next.Raw, Zoneless: next.Zoneless, Quiet: true}
@@ -44,7 +44,9 @@ func nextCursor(pass *ledger.Pass, incremental *loaders.Incremental, stored *syn
 }
 
 // recent reports whether a bound is too young for a source to refuse it for its age.
-func recent(bound, now time.Time) bool { return now.Sub(bound) < 24*time.Hour }
+func recent(bound time.Time, pass *ledger.Pass) bool {
+	return passBegan(pass, false).Sub(bound) < 24*time.Hour
+}
 
 // passBegan returns a time that the source's records had not passed when the pass began.
 func passBegan(pass *ledger.Pass, zoneless bool) time.Time {
@@ -81,13 +83,13 @@ func safeCursor(pass *ledger.Pass, incremental *loaders.Incremental, now time.Ti
 }
 
 // boundDoubt says what a whole pass has shown to be wrong with the list's bound, or "".
-func boundDoubt(pass *ledger.Pass, incremental *loaders.Incremental, now time.Time) string {
+func boundDoubt(pass *ledger.Pass, incremental *loaders.Incremental) string {
 	const cost = "so every sync reads the whole list; check incremental."
 	switch {
 	case incremental == nil:
 	case pass.Seen.Unreadable != "":
 		return fmt.Sprintf("the time of change %.60s cannot be read, so it does not move the bound; check incremental.field", pass.Seen.Unreadable)
-	case pass.RefusedBound != nil && recent(pass.RefusedBound.Time, now):
+	case pass.RefusedBound != nil && recent(pass.RefusedBound.Time, pass):
 		return fmt.Sprintf("the source refuses the bound (%.300s), %sparam and incremental.format", pass.Refusal, cost)
 	case pass.Since == nil && pass.Witness != "" && pass.Seen.Witnessed:
 		return fmt.Sprintf("the incremental pass did not give the record %.80s, which changed after its bound, %sparam and incremental.format", pass.Witness, cost)

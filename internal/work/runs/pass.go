@@ -228,7 +228,7 @@ func (m *move) settlePass(ctx context.Context, pass *ledger.Pass, t *catalog.Tab
 	if scans(pass) && (pass.Seen.Records > 0 || t.Entity.AllowMassDelete || m.run.Request.Clear) {
 		settled = append(settled, syncmeta.DoubtEmptied)
 	}
-	if reason := boundDoubt(pass, t.Entity.List.Incremental, m.now); reason == "" {
+	if reason := boundDoubt(pass, t.Entity.List.Incremental); reason == "" {
 		settled = append(settled, syncmeta.DoubtBound)
 	} else if err := syncmeta.RaiseDoubt(ctx, m.tx, t, catalog.ListLoader, syncmeta.DoubtBound, reason); err != nil {
 		return err
