@@ -15,6 +15,9 @@ tests:
       - {series: 'freshet_oldest_staleness_seconds{source="shop",entity="users"}', values: 300x90}
       - {series: 'freshet_oldest_invalidation_seconds{source="shop"}', values: 1x90}
       - {series: 'freshet_failing_refs{source="shop",entity="users"}', values: 0x60 1x30}
+      - {series: 'freshet_doubts{source="shop",entity="users",kind="deletions"}', values: 0x70 1x20}
+      - {series: 'freshet_verify_differences{source="shop",entity="users",verdict="wrong"}', values: 0x90}
+      - {series: 'freshet_verify_differences{source="shop",entity="users",verdict="behind"}', values: 7x90}
       - {series: 'freshet_queue_paused{queue="q"}', values: 0x90}
       - {series: 'freshet_outbox_oldest_age_seconds{source="shop"}', values: 5x90}
       - {series: 'freshet_outbox_conflicts{source="shop"}', values: 0x90}
@@ -36,6 +39,10 @@ tests:
       - {series: 'freshet_oldest_staleness_seconds{source="shop",entity="users",pod="b"}', values: 4000x90}
       - {series: 'freshet_oldest_invalidation_seconds{source="shop"}', values: 400x90}
       - {series: 'freshet_failing_refs{source="shop",entity="users"}', values: 1x90}
+      - {series: 'freshet_doubts{source="shop",entity="users",kind="deletions",pod="a"}', values: 1x90}
+      - {series: 'freshet_doubts{source="shop",entity="users",kind="deletions",pod="b"}', values: 1x90}
+      - {series: 'freshet_verify_differences{source="shop",entity="users",verdict="wrong",pod="a"}', values: 2x90}
+      - {series: 'freshet_verify_differences{source="shop",entity="users",verdict="wrong",pod="b"}', values: 2x90}
       - {series: 'freshet_queue_paused{queue="q"}', values: 1x90}
       - {series: 'freshet_outbox_oldest_age_seconds{source="shop"}', values: 1000x90}
       - {series: 'freshet_outbox_conflicts{source="shop"}', values: 1x90}
@@ -53,6 +60,8 @@ tests:
           - {labels: '{alertname="FreshetSourceErrors"}', value: 1}
           - {labels: '{alertname="FreshetCredentialsRefused"}', value: 1}
           - {labels: '{alertname="FreshetRefsFailing"}', value: 1}
+          - {labels: '{alertname="FreshetMirrorInDoubt"}', value: 1}
+          - {labels: '{alertname="FreshetMirrorWrong"}', value: 1}
           - {labels: '{alertname="FreshetQueuePaused"}', value: 1}
           - {labels: '{alertname="FreshetOutboxStuck"}', value: 1}
           - {labels: '{alertname="FreshetOutboxConflicts"}', value: 1}

@@ -79,6 +79,20 @@ groups:
         annotations:
           summary: "Refs of {{ $labels.source }}.{{ $labels.entity }} keep failing. The dashboard lists their errors."
 
+      - alert: FreshetMirrorInDoubt
+        expr: max by (source, entity, kind) (freshet_doubts) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.source }}.{{ $labels.entity }} may not equal its source ({{ $labels.kind }}). freshet status says what settles it."
+
+      - alert: FreshetMirrorWrong
+        expr: max by (source, entity) (freshet_verify_differences{verdict="wrong"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Records of {{ $labels.source }}.{{ $labels.entity }} differ from the source, and no sync will mend them. freshet verify names the cause."
+
       - alert: FreshetQueuePaused
         expr: max by (queue) (freshet_queue_paused) == 1
         for: 30m

@@ -14,9 +14,9 @@ import (
 func cancelCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use:   "cancel SOURCE|RUN",
-		Short: "End a source's unfinished runs, or one run by its id",
-		Long: `Cancel ends a source's running and queued runs, or the run with the given id.
-What they have stored stays, and the rest stays stale.`,
+		Short: "End a source's unfinished runs and verifications, or one by its id",
+		Long: `Cancel ends a source's running and queued runs and its verifications, or the one
+with the given id. What they have stored stays, and the rest stays stale.`,
 		Args: needs("a source or the id of a run", 1, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			ctx := command.Context()
@@ -29,9 +29,15 @@ What they have stored stays, and the rest stays stale.`,
 				return err
 			}
 			defer e.Close()
-			ids, err := unfinishedRuns(ctx, e, args[0], source != nil)
+			verifications, err := e.Verifier.Cancel(ctx, args[0])
 			if err != nil {
 				return err
+			}
+			var ids []string
+			if source != nil || len(verifications) == 0 {
+				if ids, err = unfinishedRuns(ctx, e, args[0], source != nil); err != nil {
+					return err
+				}
 			}
 			for _, id := range ids {
 				if err := e.Cancel(ctx, id); err != nil {
@@ -39,9 +45,13 @@ What they have stored stays, and the rest stays stale.`,
 				}
 			}
 			if a.json {
-				return a.out.printJSON(map[string]any{"cancelled": orEmpty(ids)})
+				return a.out.printJSON(map[string]any{"cancelled": orEmpty(ids), "cancelled_verifications": orEmpty(verifications)})
 			}
-			a.out.printf("Cancelled %s.\n", plural(len(ids), "run"))
+			what := plural(len(ids), "run")
+			if len(verifications) > 0 {
+				what += " and " + plural(len(verifications), "verification")
+			}
+			a.out.printf("Cancelled %s.\n", what)
 			return nil
 		},
 	}

@@ -31,6 +31,7 @@ var commands = []struct {
 	{"mirror", planCommand},
 	{"mirror", syncCommand},
 	{"look", statusCommand},
+	{"look", verifyCommand},
 	{"look", sqlCommand},
 	{"fleet", serveCommand},
 	{"fleet", workerCommand},

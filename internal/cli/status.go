@@ -12,7 +12,7 @@ import (
 func statusCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use:   "status [SOURCE]",
-		Short: "Show freshness, runs, and the refs that keep failing",
+		Short: "Show freshness, runs, doubts, and the refs that keep failing",
 		Args:  needs("at most one source", 0, 1),
 		RunE: func(command *cobra.Command, args []string) error {
 			ctx := command.Context()
@@ -66,6 +66,7 @@ func (p *printer) printStatus(status *engine.SourceStatus) {
 	p.printTable("  ", t)
 	p.printf("\n")
 	p.printRuns(status.Runs)
+	p.printVerified(status.Verified)
 	p.printReplication(status.Replication)
 	for _, e := range status.Entities {
 		p.printProblems(e)
@@ -103,6 +104,9 @@ func (p *printer) printProblems(e engine.EntityStatus) {
 			p.printf("    and %s more\n", count(rest))
 		}
 		p.printf("\n")
+	}
+	for _, d := range e.Doubts {
+		p.printf("  %s %s\n\n", p.paint(yellow, "doubt about "+e.Entity+"."+d.Loader+", raised "+ago(d.Since)+":"), d.Message)
 	}
 	if e.FailingRefs > 0 {
 		p.printf("  %s\n", p.paint(red, plural(e.FailingRefs, "failing ref")+" in "+e.Entity))

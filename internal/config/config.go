@@ -77,6 +77,7 @@ type Source struct {
 	Webhooks map[string]webhook.Config
 	// Replicate is nil for a source that is not replicated.
 	Replicate *Replicate
+	Verify    Verify
 }
 
 // Source returns the source of that name, or nil.

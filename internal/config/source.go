@@ -52,6 +52,8 @@ type shared struct {
 	Webhooks map[string]webhook.Config `yaml:"webhooks"`
 	// Replicate exchanges the source's change log with other sites.
 	Replicate *Replicate `yaml:"replicate"`
+	// Verify compares the mirror with the source on a schedule.
+	Verify Verify `yaml:"verify"`
 }
 
 type retry struct {
@@ -89,10 +91,13 @@ func (d *decoder) source(n *node) Source {
 	connector.RateLimit = cmp.Or(loaders.Rate(keys.RateLimit), connector.RateLimit)
 	connector.MaxConcurrency = cmp.Or(keys.MaxConcurrency, connector.MaxConcurrency)
 	connector.Retry = cmp.Or(loaders.Retry(keys.Retry), connector.Retry)
-	source := Source{Source: connector, Webhooks: keys.Webhooks, Replicate: keys.Replicate}
+	source := Source{Source: connector, Webhooks: keys.Webhooks, Replicate: keys.Replicate, Verify: keys.Verify}
 	if err := source.Validate(); err != nil {
 		d.failDefinition(n, err)
 		return Source{}
+	}
+	if source.Local && source.Verify != (Verify{}) {
+		d.failDefinition(n, &loaders.DefinitionError{Path: []string{"verify"}, Problem: "a local source has nothing to be compared with; remove the key"})
 	}
 	for _, name := range slices.Sorted(maps.Keys(source.Webhooks)) {
 		if err := source.Webhooks[name].Validate(name, &source.Source); err != nil {

@@ -31,6 +31,7 @@ import (
 	"github.com/freshet-sync/freshet/internal/work/queue"
 	"github.com/freshet-sync/freshet/internal/work/ratelimit"
 	"github.com/freshet-sync/freshet/internal/work/runs"
+	"github.com/freshet-sync/freshet/internal/work/verify"
 	"github.com/freshet-sync/freshet/loaders"
 	"github.com/freshet-sync/freshet/planner"
 )
@@ -65,19 +66,20 @@ func (e *OpenError) Unwrap() error { return errors.Join(e.Database, e.Redis) }
 // Engine is safe for concurrent use. Its fields do not change after Open.
 type Engine struct {
 	// Config has the URLs in use, also when the servers are embedded.
-	Config  config.Config
-	Log     *slog.Logger
-	Pool    *pgxpool.Pool
-	Redis   redis.UniversalClient
-	Events  *events.Bus
-	Catalog *catalog.Catalog
-	Schema  *schema.Schema
-	Store   *store.Store
-	Queues  *queue.Queues
-	Limiter *ratelimit.Limiter
-	Caller  *caller.Caller
-	Runs    *runs.Runs
-	Outbox  *outbox.Outbox
+	Config   config.Config
+	Log      *slog.Logger
+	Pool     *pgxpool.Pool
+	Redis    redis.UniversalClient
+	Events   *events.Bus
+	Catalog  *catalog.Catalog
+	Schema   *schema.Schema
+	Store    *store.Store
+	Queues   *queue.Queues
+	Limiter  *ratelimit.Limiter
+	Caller   *caller.Caller
+	Runs     *runs.Runs
+	Outbox   *outbox.Outbox
+	Verifier *verify.Verifier
 
 	id          string
 	control     *pgxpool.Pool
@@ -147,6 +149,10 @@ func (e *Engine) wire(sources []*loaders.Source, plans map[string]planner.Plan) 
 	e.Outbox = outbox.New(outbox.Config{
 		Pool: e.Pool, Catalog: e.Catalog, Collections: e.collections, Store: e.Store, Runs: e.Runs,
 		Queues: e.Queues, Caller: e.Caller, Events: e.Events, Log: e.Log, Concurrency: e.Config.Concurrency,
+	})
+	e.Verifier = verify.New(verify.Config{
+		Pool: e.Pool, Catalog: e.Catalog, Collections: e.collections, Runs: e.Runs,
+		Queues: e.Queues, Caller: e.Caller, Log: e.Log, Edits: outbox.EditedColumns, Concurrency: e.Config.Concurrency,
 	})
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/schedule"
 	"github.com/freshet-sync/freshet/internal/work/caller"
+	"github.com/freshet-sync/freshet/internal/work/verify"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -23,6 +24,8 @@ type SourceStatus struct {
 	Entities []EntityStatus `json:"entities"`
 	// Runs holds the latest few, newest first.
 	Runs []*Run `json:"runs"`
+	// Verified holds each entity's latest verification, and those under way.
+	Verified []verify.Result `json:"verified"`
 	// Replication is nil until the source's first exchange.
 	Replication *replica.Status `json:"replication,omitempty"`
 }
@@ -35,6 +38,8 @@ type EntityStatus struct {
 	Failures        []syncmeta.Failure  `json:"failures,omitempty"`
 	SetAsideRecords int64               `json:"set_aside_records"`
 	SetAside        []syncmeta.SetAside `json:"set_aside,omitempty"`
+	// Doubts are the standing reasons why the table may not equal its source.
+	Doubts []syncmeta.Doubt `json:"doubts"`
 }
 
 // Status reads all of a source's SyncMeta once, so a caller that polls should keep
@@ -46,10 +51,18 @@ func (e *Engine) Status(ctx context.Context, name string) (*SourceStatus, error)
 		return nil, err
 	}
 	status := &SourceStatus{Source: name, Entities: make([]EntityStatus, len(source.Entities))}
+	doubts, err := syncmeta.Doubts(ctx, e.Pool, source)
+	if err != nil {
+		return nil, err
+	}
 	for i, entity := range source.Entities {
 		if status.Entities[i], err = e.entityStatus(ctx, source, entity.Name); err != nil {
 			return nil, err
 		}
+		status.Entities[i].Doubts = slices.DeleteFunc(append([]syncmeta.Doubt{}, doubts...), func(d syncmeta.Doubt) bool { return d.Entity != entity.Name })
+	}
+	if status.Verified, err = e.Verifier.Standing(ctx, name); err != nil {
+		return nil, err
 	}
 	if status.Replication, err = e.replication(ctx, name); err != nil {
 		return nil, err

@@ -49,7 +49,8 @@ func (e *Engine) work(ctx context.Context, grace time.Duration, runsOnly bool) e
 		ID: e.id, Pool: e.Pool, Control: e.control, Redis: e.Redis,
 		Catalog: e.Catalog, Schema: e.Schema, Collections: e.collections, Store: e.Store,
 		Queues: e.Queues, Caller: e.Caller, Runs: e.Runs, Events: e.Events, Log: e.Log,
-		Concurrency: e.Config.Concurrency, Grace: grace, RunsOnly: runsOnly, Push: e.Outbox.Push, Replicate: e.exchange,
+		Concurrency: e.Config.Concurrency, Grace: grace, RunsOnly: runsOnly,
+		Push: e.Outbox.Push, Verify: e.Verifier.Work, Replicate: e.exchange,
 	})
 	var background sync.WaitGroup
 	defer background.Wait()
@@ -93,7 +94,8 @@ func (e *Engine) Reconcile(ctx context.Context) {
 
 func (e *Engine) prune(ctx context.Context) error {
 	_, err := changelog.Prune(ctx, e.Pool, e.Config.ChangeRetention)
-	return errors.Join(err, syncmeta.PruneFailures(ctx, e.Pool), ledger.Prune(ctx, e.Pool, e.Config.RunRetention))
+	return errors.Join(err, syncmeta.PruneFailures(ctx, e.Pool),
+		ledger.Prune(ctx, e.Pool, e.Config.RunRetention), e.Verifier.Prune(ctx, e.Config.RunRetention))
 }
 
 // Start begins a run of a source, or joins one that does all that is asked. The

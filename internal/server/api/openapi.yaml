@@ -113,7 +113,7 @@ paths:
     parameters: [$ref: "#/components/parameters/source"]
     get:
       operationId: getStatus
-      summary: Count fresh and stale refs, and list failing refs and runs
+      summary: Count fresh and stale refs, and list doubts, failing refs, runs and what verify last found
       description: It reads the freshness of every ref, so do not poll it quickly.
       responses:
         "200": {$ref: "#/components/responses/Success"}
@@ -135,6 +135,63 @@ paths:
       summary: End a run, keeping what it has stored
       responses:
         "200": {$ref: "#/components/responses/Run"}
+        default: {$ref: "#/components/responses/Failure"}
+  /v1/sources/{source}/verify:
+    parameters: [$ref: "#/components/parameters/source"]
+    post:
+      operationId: verify
+      summary: Start a comparison of the mirror with the source, or join the same one
+      requestBody:
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                entity: {type: string}
+                sample: {type: integer, minimum: 1, description: "Records of each entity. Default: the source's verify.sample, else 200."}
+                all: {type: boolean, description: Compare every record.}
+                repair: {type: boolean, description: Load again what differs.}
+      responses:
+        "202": {$ref: "#/components/responses/Verification"}
+        default: {$ref: "#/components/responses/Failure"}
+  /v1/sources/{source}/verifications:
+    parameters: [$ref: "#/components/parameters/source"]
+    get:
+      operationId: listVerifications
+      summary: List the latest verifications, newest first
+      parameters:
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 100, default: 20}}
+      responses:
+        "200":
+          description: The verifications.
+          content:
+            application/json:
+              schema:
+                $ref: "#/components/schemas/Envelope"
+                properties:
+                  PAYLOAD:
+                    type: object
+                    properties:
+                      verifications: {type: array, items: {$ref: "#/components/schemas/Verification"}}
+        default: {$ref: "#/components/responses/Failure"}
+  /v1/verifications/{id}:
+    parameters: [$ref: "#/components/parameters/id"]
+    get:
+      operationId: getVerification
+      summary: Read a verification
+      parameters:
+        - {name: wait, in: query, schema: {type: string}, example: 30s, description: "How long to wait for its end, up to a minute."}
+      responses:
+        "200": {$ref: "#/components/responses/Verification"}
+        default: {$ref: "#/components/responses/Failure"}
+  /v1/verifications/{id}/cancel:
+    parameters: [$ref: "#/components/parameters/id"]
+    post:
+      operationId: cancelVerification
+      summary: End a verification
+      responses:
+        "200": {$ref: "#/components/responses/Verification"}
         default: {$ref: "#/components/responses/Failure"}
   /v1/sources/{source}/updates:
     parameters: [$ref: "#/components/parameters/source"]
@@ -348,6 +405,14 @@ components:
             $ref: "#/components/schemas/Envelope"
             properties:
               PAYLOAD: {$ref: "#/components/schemas/Run"}
+    Verification:
+      description: The verification.
+      content:
+        application/json:
+          schema:
+            $ref: "#/components/schemas/Envelope"
+            properties:
+              PAYLOAD: {$ref: "#/components/schemas/Verification"}
   schemas:
     Envelope:
       type: object
@@ -425,3 +490,72 @@ components:
               status: {type: string}
               done: {type: integer}
               total: {type: integer, description: Zero if not known.}
+    Comparison:
+      type: object
+      description: Counts of records. An entity's differences are counted when it has ended.
+      properties:
+        status: {enum: [running, equal, different, incomplete]}
+        checked: {type: integer}
+        different: {type: integer}
+        missing: {type: integer, description: Only at the source.}
+        extra: {type: integer, description: Only in the mirror.}
+        wrong: {type: integer, description: Those that no ordinary sync is known to mend.}
+        behind: {type: integer, description: Those that a sync should bring.}
+        changing: {type: integer, description: "Not blamed: they changed meanwhile."}
+        edited: {type: integer, description: "Not blamed: they have a pending local edit."}
+        repaired: {type: integer}
+        requests: {type: integer}
+        ended_at: {type: string, format: date-time}
+    Verification:
+      $ref: "#/components/schemas/Comparison"
+      required: [id, source, status, entities]
+      properties:
+        id: {type: string, format: uuid}
+        source: {type: string}
+        entity: {type: string}
+        sample: {type: integer}
+        all: {type: boolean}
+        repair: {type: boolean}
+        joined: {type: boolean, description: "From verify: it was there already."}
+        created_at: {type: string, format: date-time}
+        entities:
+          type: array
+          items:
+            $ref: "#/components/schemas/Comparison"
+            properties:
+              entity: {type: string}
+              sampled: {type: boolean, description: Some records were left out on purpose.}
+              findings: {type: array, items: {$ref: "#/components/schemas/Finding"}}
+              before_repair: {type: array, items: {$ref: "#/components/schemas/Finding"}}
+              errors: {type: array, items: {type: string}, description: What could not be read.}
+              notes: {type: array, items: {type: string}, description: What the result does not show.}
+              step: {type: string}
+              done: {type: integer}
+              total: {type: integer}
+              waiting: {type: string}
+    Finding:
+      type: object
+      properties:
+        entity: {type: string}
+        loader: {type: string}
+        kind: {enum: [different, missing, extra]}
+        verdict: {enum: [wrong, behind]}
+        cause: {type: string}
+        records: {type: integer}
+        fields: {type: array, items: {type: string}}
+        examples:
+          type: array
+          items:
+            type: object
+            properties:
+              id: {type: string}
+              parent: {type: string, description: The record whose collection it is in.}
+              values:
+                type: array
+                items:
+                  type: object
+                  description: JSON text that may be cut short; empty where there is no such key.
+                  properties:
+                    field: {type: string}
+                    mirror: {type: string}
+                    source: {type: string}

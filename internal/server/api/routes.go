@@ -37,6 +37,7 @@ func (s *Server) routes() []route {
 		s.queueRoutes(),
 		s.invalidationRoutes(),
 		s.runRoutes(),
+		s.verifyRoutes(),
 		s.readRoutes(),
 		s.editRoutes(),
 		s.outboxRoutes(),

@@ -67,24 +67,34 @@ func (s *Server) starter(kind string) func(http.ResponseWriter, *http.Request) e
 
 func (s *Server) showRun(w http.ResponseWriter, r *http.Request) error {
 	id := r.PathValue("id")
-	wait, err := durationParameter(r, "wait", 0)
+	err := s.await(r, func(ctx context.Context) error {
+		_, err := s.engine.Wait(ctx, id)
+		return err
+	})
 	if err != nil {
 		return err
-	}
-	if wait > 0 {
-		ctx, cancel := s.untilStopping(r.Context())
-		defer cancel()
-		ctx, cancel = context.WithTimeout(ctx, min(wait, maxWait))
-		defer cancel()
-		if _, err := s.engine.Wait(ctx, id); err != nil && ctx.Err() == nil {
-			return err
-		}
 	}
 	run, err := s.engine.Run(r.Context(), id)
 	if err != nil {
 		return err
 	}
 	return respond(w, http.StatusOK, run, nil)
+}
+
+// await lets ended block for as long as the request's parameter wait allows.
+func (s *Server) await(r *http.Request, ended func(context.Context) error) error {
+	wait, err := durationParameter(r, "wait", 0)
+	if err != nil || wait <= 0 {
+		return err
+	}
+	ctx, cancel := s.untilStopping(r.Context())
+	defer cancel()
+	ctx, cancel = context.WithTimeout(ctx, min(wait, maxWait))
+	defer cancel()
+	if err := ended(ctx); ctx.Err() == nil {
+		return err
+	}
+	return nil
 }
 
 func (s *Server) cancelRun(w http.ResponseWriter, r *http.Request) error {
@@ -95,20 +105,28 @@ func (s *Server) cancelRun(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Server) recentRuns(w http.ResponseWriter, r *http.Request) error {
-	const most = 100
 	source, err := s.source(r)
 	if err != nil {
 		return err
 	}
-	limit, err := strconv.Atoi(cmp.Or(r.URL.Query().Get("limit"), "20"))
-	if err != nil || limit < 1 || limit > most {
-		return failure(http.StatusBadRequest, "limit must be a whole number from 1 to %d", most)
+	limit, err := recentLimit(r)
+	if err != nil {
+		return err
 	}
 	runs, err := s.engine.Runs.Recent(r.Context(), source.Name, limit)
 	if err != nil {
 		return err
 	}
 	return respond(w, http.StatusOK, map[string]any{"runs": runs}, nil)
+}
+
+func recentLimit(r *http.Request) (int, error) {
+	const most = 100
+	limit, err := strconv.Atoi(cmp.Or(r.URL.Query().Get("limit"), "20"))
+	if err != nil || limit < 1 || limit > most {
+		return 0, failure(http.StatusBadRequest, "limit must be a whole number from 1 to %d", most)
+	}
+	return limit, nil
 }
 
 func (s *Server) sourceStatus(w http.ResponseWriter, r *http.Request) error {

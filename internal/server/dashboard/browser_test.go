@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/freshet-sync/freshet/internal/engine"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/testing/testengine"
 	"github.com/freshet-sync/freshet/internal/testing/testenv"
 )
@@ -57,4 +58,23 @@ func TestAnOperatorSeesAndSteersTheFleetInABrowser(t *testing.T) {
 	require.JSONEq(t, `{"id": 1, "name": "Named here", "city": "Oslo", "credit": 9007199254740995}`, string(s.user(1)))
 	require.Equal(t, []string{"Named here Oslo 9007199254740995", "User 2 Lyon 9007199254740993"},
 		testengine.Value[[]string](t, e, `SELECT array_agg(concat_ws(' ', name, city, credit) ORDER BY id) FROM shop.users WHERE id <= 2`))
+}
+
+func TestDoubtsAndAVerificationAreShownInABrowser(t *testing.T) {
+	t.Parallel()
+	s := new(shop)
+	e, url := serve(t, testengine.Config(t, s.source()))
+	testengine.Sync(t, e, "shop", engine.Request{})
+	table, err := e.Table(t.Context(), "shop", "users")
+	require.NoError(t, err)
+	require.NoError(t, syncmeta.RaiseDoubt(t.Context(), e.Pool, table, "list", syncmeta.DoubtBound, "doubted: "+markup))
+	s.renamed.Store(true)
+	edit(t, e, `BEGIN; SET LOCAL session_replication_role = replica;
+		DELETE FROM shop.users WHERE id = 5;
+		UPDATE shop.users SET name = 'plain' WHERE id = 7;
+		COMMIT`)
+
+	browse(t, "verify.mjs", url, "MARKUP="+markup)
+
+	require.Equal(t, 40, testengine.Value[int](t, e, `SELECT count(*) FROM shop.users WHERE name <> 'plain'`))
 }

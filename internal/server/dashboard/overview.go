@@ -13,6 +13,7 @@ import (
 	"github.com/freshet-sync/freshet/internal/server/census"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/internal/work/queue"
+	"github.com/freshet-sync/freshet/internal/work/verify"
 )
 
 const (
@@ -42,6 +43,7 @@ type source struct {
 	Entities    []engine.EntityStatus `json:"entities"`
 	Hours       []census.Hour         `json:"hours"`
 	Runs        []*engine.Run         `json:"runs"`
+	Verified    []verify.Result       `json:"verified"`
 	Replication *replica.Status       `json:"replication"`
 }
 
@@ -74,6 +76,9 @@ func (d Dashboard) Overview(ctx context.Context) (*Overview, error) {
 			Entities: append([]engine.EntityStatus{}, count.Entities...), Hours: append([]census.Hour{}, count.Hours...),
 		}
 		if s.Runs, err = d.runs(ctx, cfg.Name); err != nil {
+			return nil, err
+		}
+		if s.Verified, err = e.Verifier.Standing(ctx, cfg.Name); err != nil {
 			return nil, err
 		}
 		if i := slices.IndexFunc(exchanges, func(x replica.Status) bool { return x.Source == cfg.Name }); i >= 0 && cfg.Replicate != nil {

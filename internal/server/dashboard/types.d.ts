@@ -21,6 +21,8 @@ export interface Source {
   entities: Entity[];
   hours: { at: string; made: number; saved: number }[];
   runs: Run[];
+  /** Each entity's latest result, and the checks under way. */
+  verified: Verified[];
   replication: Replication | null;
 }
 
@@ -42,6 +44,40 @@ export interface Entity {
   failures?: Failure[];
   set_aside_records: number;
   set_aside?: { record: string; reason: string; seen_at: string }[];
+  doubts: { loader: string; kind: string; message: string; since: string }[];
+}
+
+export interface Verified {
+  entity: string;
+  status: string;
+  checked: number;
+  different: number;
+  missing: number;
+  extra: number;
+  wrong: number;
+  behind: number;
+  repaired: number;
+  requests: number;
+  sampled: boolean;
+  findings?: Finding[];
+  errors?: string[];
+  notes?: string[];
+  step?: string;
+  done?: number;
+  total?: number;
+  waiting?: string;
+  ended_at?: string;
+}
+
+export interface Finding {
+  entity: string;
+  loader: string;
+  kind: string;
+  verdict: string;
+  cause: string;
+  records: number;
+  fields: string[];
+  examples: { id: string; parent?: string; values: { field: string; mirror: string; source: string }[] }[];
 }
 
 export interface Loader {

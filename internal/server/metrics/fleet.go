@@ -40,7 +40,7 @@ var (
 
 // parts are read at once, and one that fails leaves out only its own gauges.
 var parts = []func(context.Context, scrape) error{
-	postgresGauges, queueGauges, freshnessGauges, ledgerGauges, replicationGauges, outboxGauges,
+	postgresGauges, queueGauges, freshnessGauges, ledgerGauges, replicationGauges, outboxGauges, doubtGauges, verifyGauges,
 }
 
 // fleet reads the state of the whole installation at each scrape.

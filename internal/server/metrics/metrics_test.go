@@ -19,9 +19,11 @@ import (
 	"github.com/freshet-sync/freshet/internal/changes/replica"
 	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/engine"
+	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 	"github.com/freshet-sync/freshet/internal/server/census"
 	"github.com/freshet-sync/freshet/internal/testing/testengine"
 	"github.com/freshet-sync/freshet/internal/testing/testenv"
+	"github.com/freshet-sync/freshet/internal/work/verify"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -189,4 +191,35 @@ func TestReplicationLagIsTheAgeOfWhatIsNotPushed(t *testing.T) {
 
 	site := testengine.Value[string](t, e, `SELECT author::text FROM freshet.change_log_state`)
 	require.InDelta(t, 3600, read(t, Handler(e, census.New(t.Context(), e)))[`replication_lag_seconds{site="`+site+`",source="notes"}`], 600)
+}
+
+func TestDoubtsAndTheLatestVerificationAreGauges(t *testing.T) {
+	t.Parallel()
+	source := shop("")
+	source.RateLimit = loaders.Rate{}
+	e := testengine.Open(t, testengine.Config(t, source))
+	handler := Handler(e, census.New(t.Context(), e))
+	testengine.Work(t, e)
+	testengine.Complete(t, e, "shop", engine.Request{})
+	table, err := e.Table(t.Context(), "shop", "users")
+	require.NoError(t, err)
+	require.NoError(t, syncmeta.RaiseDoubt(t.Context(), e.Pool, table, "list", syncmeta.DoubtBound, "why"))
+	_, err = e.Pool.Exec(t.Context(), `BEGIN; SET LOCAL session_replication_role = replica; DELETE FROM shop.users WHERE id = 'bo'; COMMIT`)
+	require.NoError(t, err)
+
+	for repair, wrong := range []float64{1, 0} {
+		_, _, err = e.StartVerify(t.Context(), "shop", verify.Request{Repair: repair == 1})
+		require.NoError(t, err)
+		all := requireSamples(t, handler, map[string]float64{
+			`verify_differences{entity="users",source="shop",verdict="wrong"}`:  wrong,
+			`verify_differences{entity="users",source="shop",verdict="behind"}`: 0,
+			`verify_checked_records{entity="users",source="shop"}`:              3,
+			`verify_incomplete{entity="users",source="shop"}`:                   0,
+			`doubts{entity="users",kind="deletions",source="shop"}`:             0,
+		})
+		require.Positive(t, all[`last_verify_timestamp_seconds{entity="users",source="shop"}`])
+		if repair == 0 {
+			require.InDelta(t, 1, all[`doubts{entity="users",kind="incremental",source="shop"}`], 0)
+		}
+	}
 }

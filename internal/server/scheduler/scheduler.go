@@ -44,6 +44,9 @@ func (s *scheduler) addSource(e *engine.Engine, source *config.Source) error {
 	if err := s.addExchanges(e, source); err != nil || source.Local {
 		return err
 	}
+	if err := s.addVerifications(e, source); err != nil {
+		return err
+	}
 	return s.add("sync "+source.Name, source.Schedule, func(ctx context.Context, due time.Time) error {
 		return startSync(ctx, e, source.Name, due)
 	})

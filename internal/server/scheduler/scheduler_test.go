@@ -10,9 +10,11 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/freshet-sync/freshet/internal/config"
 	"github.com/freshet-sync/freshet/internal/engine"
 	"github.com/freshet-sync/freshet/internal/testing/testengine"
 	"github.com/freshet-sync/freshet/internal/testing/testenv"
+	"github.com/freshet-sync/freshet/internal/work/verify"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -71,4 +73,28 @@ func TestRepeatedTurnStartsNoSecondRun(t *testing.T) {
 	require.NoError(t, e.Cancel(t.Context(), testengine.Value[string](t, e, `SELECT id::text FROM freshet.runs`)))
 	require.NoError(t, startSync(t.Context(), e, "shop", due))
 	require.Equal(t, 1, runsOf(t, e, "shop"))
+}
+
+func TestVerificationsFollowTheirScheduleFromTheFirstSyncOn(t *testing.T) {
+	t.Parallel()
+	cfg := testengine.Config(t, listSource("shop", "off", func(context.Context) {}), listSource("other", "100ms", func(context.Context) {}))
+	cfg.Sources[0].Verify = config.Verify{Schedule: "100ms", Sample: new(7)}
+	e := testengine.Open(t, cfg)
+	testengine.Work(t, e)
+	var scheduler sync.WaitGroup
+	scheduler.Go(func() { assert.NoError(t, Run(t.Context(), e)) })
+	t.Cleanup(scheduler.Wait)
+	recent := func(source string) []*verify.Report {
+		reports, err := e.Verifier.Recent(t.Context(), source, 2)
+		require.NoError(t, err)
+		return reports
+	}
+
+	testenv.Eventually(t, "turns pass", func() bool { return runsOf(t, e, "other") > 2 })
+	require.Empty(t, recent("shop"))
+	testengine.Complete(t, e, "shop", engine.Request{})
+	testenv.Eventually(t, "two verifications have begun", func() bool { return len(recent("shop")) == 2 })
+	first := recent("shop")[1]
+	require.Equal(t, []any{verify.Equal, 7}, []any{first.Status, first.Sample})
+	require.Empty(t, recent("other"))
 }

@@ -23,7 +23,7 @@ async function refresh() {
     patch(byId("page"), page(overview, typeof operations === "string" ? [] : operations));
     byId("sign-out").hidden = !overview.signed_in;
     showConnection("");
-    busy = overview.sources.some((source) => source.runs.some((run) => !run.ended_at));
+    busy = overview.sources.some((source) => [...source.runs, ...source.verified].some((work) => !work.ended_at));
   } catch (error) {
     if (turn !== latest) return;
     showConnection(messageOf(error));
@@ -84,6 +84,8 @@ function attentionTile(sources, operations) {
   /** @type {[number, string][]} */
   const kinds = [
     [sum(sources.flatMap((source) => source.entities), (entity) => entity.failing_refs), "failing ref"],
+    [sum(sources.flatMap((source) => source.entities), (entity) => entity.doubts.length), "doubt"],
+    [sum(sources.flatMap((source) => source.verified), (result) => (result.ended_at ? result.wrong : 0)), "wrong record"],
     [missed.length, "incomplete run"],
     [operations.filter((operation) => operation.state !== "pending").length, "stuck edit"],
     [sources.filter((source) => source.replication?.error).length, "failed exchange"],

@@ -3,6 +3,7 @@ import { ago, count, percent, plural, secondsSince, span, sum } from "./format.j
 import { askToInvalidate, inspect } from "./record.js";
 import { openRun, recentRuns } from "./runs.js";
 import { act, sourcePath } from "./server.js";
+import { askToVerify, doubts, verified } from "./verify.js";
 
 /** @import { Budget, Entity, Loader, Replication, Source } from "../types.d.ts" */
 
@@ -23,9 +24,12 @@ export function sourceCard(source) {
     h("header", {},
       h("div.grow", {}, h("h2", {}, source.name), h("p.dim", {}, facts.join(" · "))),
       source.budget && budget(source.budget),
-      !source.local && h("div.actions", {}, button("Heal", () => start(source, "heal")), button("Sync", () => start(source, "sync"), "primary"))),
+      !source.local && h("div.actions", {},
+        button("Verify", () => askToVerify(source)), button("Heal", () => start(source, "heal")), button("Sync", () => start(source, "sync"), "primary"))),
     h("div", {}, source.runs.filter((run) => !run.ended_at).reverse().map(openRun)),
     entities(source),
+    doubts(source),
+    verified(source),
     failures(source),
     setAside(source),
     source.replication && replication(source.replication),
