@@ -124,7 +124,8 @@ func Code(err error) string {
 // Passing reports whether an error of the database is about its being away or busy.
 func Passing(err error) bool {
 	if code := Code(err); code != "" {
-		return slices.Contains([]string{"08", "25", "40", "57"}, code[:2]) || code == "55P03" || code == "53300"
+		// A statement that statement_timeout has cancelled would be cancelled again.
+		return code != "57014" && slices.Contains([]string{"08", "25", "40", "57"}, code[:2]) || code == "55P03" || code == "53300"
 	}
 	_, network := errors.AsType[net.Error](err)
 	_, connect := errors.AsType[*pgconn.ConnectError](err)

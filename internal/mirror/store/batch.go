@@ -28,6 +28,12 @@ type Batch struct {
 	// ExpectNew is a guess that SyncMeta has none of the refs, which saves looking
 	// for them. A wrong one costs a second attempt.
 	ExpectNew bool
+	// MaySkip has rows left out that the user keeps locked for seconds, so that the
+	// others are written. Write then sets Skipping; a caller that sets it spares the wait.
+	MaySkip  bool
+	Skipping *LockedError
+	// Beside holds further tables whose refs the caller locks in the batch's transaction.
+	Beside []*catalog.Table
 
 	table     *catalog.Table
 	loader    string

@@ -61,7 +61,7 @@ const beginWrite = `BEGIN;
 // Tx runs fn in a transaction whose writes are Freshet's own, not local edits.
 // It runs fn again when it met a lock or a deadlock, so fn must be safe to repeat.
 func (s *Store) Tx(ctx context.Context, fn func(pgx.Tx) error) error {
-	const patience, longestPause = 8 * time.Second, 250 * time.Millisecond
+	const patience, longestPause = 5 * time.Second, 250 * time.Millisecond
 	deadline := time.Now().Add(patience)
 	for pause := 10 * time.Millisecond; ; pause = min(2*pause, longestPause) {
 		err := pgx.BeginTxFunc(ctx, s.pool, pgx.TxOptions{BeginQuery: beginWrite}, fn)

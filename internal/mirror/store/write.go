@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -89,6 +88,8 @@ func (s *Store) WriteWith(ctx context.Context, b *Batch, body func(*Writing) err
 			warnings = warnings.With(more...)
 		case errors.Is(err, catalog.ErrChanged):
 			t, err = s.catalog.TableIn(ctx, s.pool, t.Source, t.Entity.Name)
+		case metLock(err):
+			err = s.skipLocked(ctx, b, err)
 		case index >= 0:
 			warnings = warnings.With(schema.DuplicatesWarning(t, t.Columns[index]))
 			err = s.schema.RelaxIndex(ctx, t, t.Columns[index])
@@ -124,8 +125,13 @@ func (w *Writing) Apply(ctx context.Context) (*Result, error) {
 	if err != nil {
 		return nil, err
 	}
-	if w.writer.level == isolating {
-		err = w.writer.isolate(ctx, w.Tx, items, w.result)
+	if w.writer.Skipping != nil {
+		if items, err = w.writer.unlocked(ctx, w.Tx, items, w.result); err != nil {
+			return nil, err
+		}
+	}
+	if w.writer.level == isolating || w.writer.Skipping != nil {
+		err = w.writer.writeApart(ctx, w.Tx, items, w.result)
 	} else {
 		err = w.writer.write(ctx, w.Tx, items, w.result)
 	}
@@ -160,25 +166,14 @@ func (s *Store) attempt(ctx context.Context, b *Batch, level care, warnings tall
 	return w.result, nil
 }
 
-// isolate writes the items under a savepoint, and halves them when the database refuses one.
-func (w *writer) isolate(ctx context.Context, tx pgx.Tx, items []*item, result *Result) error {
-	part := &Result{}
-	err := pgx.BeginFunc(ctx, tx, func(tx pgx.Tx) error { return w.write(ctx, tx, items, part) })
-	switch {
-	case err == nil:
-		result.merge(part)
-		return nil
-	case !refused(err) || syncmeta.LostRace(w.table, err) || strings.HasPrefix(db.Violated(err), fmt.Sprintf("freshet_%d_", w.table.ID)):
-		return err
-	case len(items) == 1:
-		result.merge(&Result{Counts: tally.Counts{Failed: 1}, Rejected: map[string]error{items[0].ID: err}})
-		return nil
+// Reject counts a ref as failed for a reason, which Batch.Problems reports.
+func (r *Result) Reject(id string, reason error) {
+	if r.Rejected == nil {
+		r.Rejected = map[string]error{}
 	}
-	half := len(items) / 2
-	if err := w.isolate(ctx, tx, items[:half], result); err != nil {
-		return err
+	if r.Rejected[id] == nil {
+		r.Rejected[id], r.Failed = reason, r.Failed+1
 	}
-	return w.isolate(ctx, tx, items[half:], result)
 }
 
 func (r *Result) merge(part *Result) {
@@ -187,10 +182,6 @@ func (r *Result) merge(part *Result) {
 	r.lingering = cmp.Or(r.lingering, part.lingering)
 	r.Warnings = r.Warnings.With(part.Warnings...)
 	r.Marked, r.lags, r.live = append(r.Marked, part.Marked...), append(r.lags, part.lags...), r.live+part.live
-	if r.Rejected == nil {
-		r.Rejected = map[string]error{}
-	}
-	maps.Copy(r.Rejected, part.Rejected)
 }
 
 // noteProblems records the batch's records that could not be stored.
@@ -202,7 +193,11 @@ func (w *writer) noteProblems(statements *pgx.Batch, result *Result) {
 	result.SetAside += int64(len(w.noID))
 	result.Failed += int64(len(w.noID))
 	for id, reason := range result.Rejected {
-		syncmeta.QueueRefusal(statements, w.table, w.loader, id, reason)
+		if _, locked := errors.AsType[*LockedError](reason); locked {
+			syncmeta.QueueLocked(statements, w.table, w.loader, id, reason)
+		} else {
+			syncmeta.QueueRefusal(statements, w.table, w.loader, id, reason)
+		}
 	}
 }
 

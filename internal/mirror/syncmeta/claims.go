@@ -16,6 +16,12 @@ import (
 const unclaimed = `(m.task_id IS NULL OR NOT EXISTS (
 	SELECT FROM freshet.tasks WHERE id = m.task_id AND (running OR type = 'freshet:page')))`
 
+// unlockedMarks matches the marks of the entity $1 in the slots $2 with the given
+// ids, but for those that an editor's open transaction has renewed.
+func unlockedMarks(ids string) string {
+	return `m.ctid = ANY (ARRAY(SELECT ctid FROM freshet.marks WHERE entity_id = $1 AND slot = ANY ($2) AND id ` + ids + ` FOR UPDATE SKIP LOCKED))`
+}
+
 // MarkedEntities returns source and name of the entities with a mark that is due.
 func MarkedEntities(ctx context.Context, q db.Querier) ([][]string, error) {
 	return db.Collect[[]string](ctx, q, `

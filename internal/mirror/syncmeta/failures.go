@@ -63,11 +63,17 @@ func queueFailure(batch *pgx.Batch, t *catalog.Table, loader, id string, reason 
 			    retry_at = excluded.failed_at + least(interval '1 s' * 2 ^ least(f.attempts + $4 - 1, 20), $6)
 			RETURNING attempts, retry_at
 		), marks AS (
-			UPDATE freshet.marks SET task_id = NULL, due_at = (SELECT retry_at FROM failure)
-			WHERE entity_id = $1 AND slot = ANY ($2) AND id = $3
+			UPDATE freshet.marks m SET task_id = NULL, due_at = (SELECT retry_at FROM failure) WHERE `+unlockedMarks(`= $3`)+`
 		)
 		SELECT attempts FROM failure`,
 		t.ID, t.SlotsOf(loader), id, attempts, db.Text(message[:min(len(message), shownBytes)]), longest)
+}
+
+// QueueLocked notes that a loader's answer for a ref was not stored because its row
+// is locked. It makes no mark, whose row the same transaction may hold.
+func QueueLocked(batch *pgx.Batch, t *catalog.Table, loader, id string, reason error) {
+	const longest = 10 * time.Second
+	queueFailure(batch, t, loader, id, reason, 1, longest)
 }
 
 // QueueRefusal notes that the database would not store a loader's answer for a ref.

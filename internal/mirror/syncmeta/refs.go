@@ -87,6 +87,13 @@ func LockUndeleted(ctx context.Context, tx pgx.Tx, t *catalog.Table, ids []strin
 	return db.Collect[string](ctx, tx, `SELECT id FROM `+refs(t)+` WHERE id = ANY ($1) AND `+notDeleted+` ORDER BY id FOR UPDATE`, ids)
 }
 
+// Locked returns those of the refs that another transaction has locked, and locks the others.
+func Locked(ctx context.Context, tx pgx.Tx, t *catalog.Table, ids []string) ([]string, error) {
+	return db.Collect[string](ctx, tx, `
+		WITH free AS (SELECT id FROM `+refs(t)+` WHERE id = ANY ($1) FOR NO KEY UPDATE SKIP LOCKED)
+		SELECT id FROM `+refs(t)+` WHERE id = ANY ($1) EXCEPT SELECT id FROM free`, ids)
+}
+
 // Retire has locked refs count as deleted although their rows stay, and drops what was owed for them.
 func Retire(ctx context.Context, tx pgx.Tx, t *catalog.Table, ids []string) error {
 	wereLive, err := LiveAmong(ctx, tx, t, ids)

@@ -99,14 +99,14 @@ func Filter(ctx context.Context, q db.Querier, t *catalog.Table, task int64, n N
 	// Drop the marks that a load has overtaken, and those for a record that turned out not to exist.
 	batch.Queue(`
 		DELETE FROM freshet.marks m
-		WHERE entity_id = $1 AND slot = ANY ($2) AND id = ANY ($3)
+		WHERE `+unlockedMarks(`= ANY ($3)`)+`
 		  AND (at < (SELECT CASE m.slot WHEN 0 THEN listed_at ELSE synced[m.slot] END FROM `+refs(t)+` WHERE id = m.id)
 		       OR $4 AND coalesce((SELECT state FROM `+refs(t)+` WHERE id = m.id), `+deleted+`) = `+deleted+`
 		             AND (SELECT at FROM freshet.marks WHERE entity_id = $1 AND `+isOwn+` AND id = m.id) IS NULL)`,
 		t.ID, slots, ids, needsRecord)
 	batch.Queue(`
 		UPDATE freshet.marks m SET task_id = $4
-		WHERE entity_id = $1 AND slot = ANY ($2) AND id = ANY ($3) AND `+unclaimed, t.ID, slots, ids, task)
+		WHERE `+unlockedMarks(`= ANY ($3)`)+` AND `+unclaimed, t.ID, slots, ids, task)
 	batch.Queue(fmt.Sprintf(`
 		SELECT u.id, coalesce(r.state, `+deleted+`), r.at, r.unlisted IS TRUE, coalesce(r.validator, ''), m.mine, clock_timestamp(),
 		       (SELECT due_at FROM freshet.marks WHERE entity_id = $1 AND `+isOwn+` AND id = u.id),

@@ -72,6 +72,8 @@ type Seen struct {
 	// Missed says why the loader could not reach all records, and Refusal why the source would not go on from a saved place.
 	Missed  string `json:"missed,omitempty"`
 	Refusal string `json:"refusal,omitempty"`
+	// Locked says that some record was not stored because the user had locked its row.
+	Locked bool `json:"locked,omitempty"`
 	// Unreadable is a time of change that could not be read.
 	Unreadable string `json:"unreadable,omitempty"`
 	// Identified says that some record had an id.
@@ -110,7 +112,7 @@ func (s *Seen) Add(o Seen) {
 	s.Repeats, s.Known, s.Witnessed = s.Repeats+o.Repeats, s.Known+o.Known, s.Witnessed || o.Witnessed
 	s.Twins, s.Clashes = cmp.Or(s.Twins, o.Twins), slices.Concat(s.Clashes, o.Clashes[:min(len(o.Clashes), max(mostClashes-len(s.Clashes), 0))])
 	s.Missed, s.Refusal, s.Unreadable = cmp.Or(s.Missed, o.Missed), cmp.Or(s.Refusal, o.Refusal), cmp.Or(s.Unreadable, o.Unreadable)
-	s.Identified, s.Partial = s.Identified || o.Identified, s.Partial || o.Partial
+	s.Identified, s.Partial, s.Locked = s.Identified || o.Identified, s.Partial || o.Partial, s.Locked || o.Locked
 	if o.MaxID != nil && (s.MaxID == nil || *o.MaxID > *s.MaxID) {
 		s.MaxID = o.MaxID
 	}

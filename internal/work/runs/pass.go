@@ -188,6 +188,10 @@ func (m *move) abandonPass(ctx context.Context, step *ledger.Step, t *catalog.Ta
 
 func (m *move) completePass(ctx context.Context, step *ledger.Step, t *catalog.Table) error {
 	pass := step.Pass
+	if pass.Seen.Locked { // the next sync repeats the pass, for the rows that it had to leave
+		m.endStep(step)
+		return nil
+	}
 	list, err := syncmeta.List(ctx, m.tx, t)
 	if err != nil {
 		return err

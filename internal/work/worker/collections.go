@@ -3,6 +3,8 @@ package worker
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -74,7 +76,11 @@ func (c collectionLoad) store(ctx context.Context, answers []answer) error {
 			f.after, _ = c.advance(f.after, f) // a first page repeats nothing
 		}
 	}
-	_, err := c.write(ctx, b, progress{done: int64(len(whole)), more: func(ctx context.Context, tx pgx.Tx, _ *store.Result) ([]*ledger.Task, error) {
+	_, err := c.write(ctx, b, progress{done: int64(len(whole)), more: func(ctx context.Context, tx pgx.Tx, result *store.Result) ([]*ledger.Task, error) {
+		began, err := c.withoutLocked(ctx, tx, b, result, began, whole)
+		if err != nil {
+			return nil, err
+		}
 		table, err := c.w.collections.Of(ctx, tx, c.table, c.loader)
 		if err != nil {
 			return nil, err
@@ -120,10 +126,32 @@ func (c collectionLoad) store(ctx context.Context, answers []answer) error {
 	return err
 }
 
+// withoutLocked returns began without the parents that are locked or have a child
+// that is. They are reported, and stay stale.
+func (p *pager) withoutLocked(ctx context.Context, tx pgx.Tx, b *store.Batch, result *store.Result, began map[string]time.Time, children map[string][]string) (map[string]time.Time, error) {
+	reason := b.Skipping
+	if reason == nil {
+		return began, nil
+	}
+	locked, err := syncmeta.Locked(ctx, tx, p.table, slices.Collect(maps.Keys(began)))
+	if err != nil {
+		return nil, err
+	}
+	free, failures := maps.Clone(began), &pgx.Batch{}
+	for parent := range began {
+		if slices.Contains(locked, parent) || len(children[parent]) > 0 && result.Locked(children[parent]...) {
+			delete(free, parent)
+			result.Reject(parent, reason)
+			syncmeta.QueueLocked(failures, p.table, p.loader, parent, reason)
+		}
+	}
+	return free, tx.SendBatch(ctx, failures).Close()
+}
+
 // commitMembers adds the members on a later page of a collection. After the
 // last it removes the others, but where pages can shift, only those that a
 // second reading misses too: for that it turns the checkpoint back.
-func (p *pager) commitMembers(ctx context.Context, tx pgx.Tx, f *fetched, at *ledger.Checkpoint) error {
+func (p *pager) commitMembers(ctx context.Context, tx pgx.Tx, f *fetched, at *ledger.Checkpoint, result *store.Result) error {
 	table, err := p.w.collections.Of(ctx, tx, p.table, p.loader)
 	if err != nil {
 		return err
@@ -137,7 +165,11 @@ func (p *pager) commitMembers(ctx context.Context, tx pgx.Tx, f *fetched, at *le
 			return err
 		}
 	}
-	newest, err := members.Stamp(ctx, tx, p.table, p.loader, map[string]time.Time{at.Parent: at.Began})
+	began, err := p.withoutLocked(ctx, tx, f.batch, result, map[string]time.Time{at.Parent: at.Began}, nil)
+	if err != nil || at.Seen.Locked {
+		return err
+	}
+	newest, err := members.Stamp(ctx, tx, p.table, p.loader, began)
 	if err != nil || len(newest) == 0 || at.Seen.Partial {
 		return err
 	}

@@ -92,7 +92,7 @@ func (p *pager) commit(ctx context.Context, f *fetched, turn func(context.Contex
 		*at = f.after
 		// What only the database can tell is missing from the checkpoint that the page was fetched with.
 		before := p.snapshot().Work.Page.Seen
-		at.Seen.Add(ledger.Seen{Repeats: before.Repeats, Known: before.Known, Clashes: before.Clashes, Shifted: before.Shifted})
+		at.Seen.Add(ledger.Seen{Repeats: before.Repeats, Known: before.Known, Clashes: before.Clashes, Shifted: before.Shifted, Locked: before.Locked || result.Locked()})
 		// An inclusive bound begins a page with the last record of the one before.
 		clashes := slices.DeleteFunc(result.Clashes, func(c store.Clash) bool { return p.stable && c.ID == f.ids[0] })
 		at.Seen.Add(ledger.Seen{
@@ -102,9 +102,9 @@ func (p *pager) commit(ctx context.Context, f *fetched, turn func(context.Contex
 			return nil, err
 		}
 		if at.Parent != "" {
-			return nil, p.commitMembers(ctx, tx, f, at)
+			return nil, p.commitMembers(ctx, tx, f, at, result)
 		}
-		if incremental := p.table.Entity.List.Incremental; at.Since != nil && incremental != nil && incremental.Ordered &&
+		if incremental := p.table.Entity.List.Incremental; at.Since != nil && incremental != nil && incremental.Ordered && !at.Seen.Locked &&
 			at.Seen.Newest != nil && !at.Seen.Newest.Time.Before(at.Since.Time) {
 			if err := syncmeta.SaveCursor(ctx, tx, p.table, at.Seen.Newest); err != nil {
 				return nil, err

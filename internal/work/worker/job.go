@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -45,6 +46,8 @@ type job struct {
 	table *catalog.Table
 
 	ending runs.Ending
+	// skipping is set while batches meet rows that the user has locked, so that not each waits for them.
+	skipping atomic.Pointer[store.LockedError]
 	// unsettled holds the errors of the refs that are left to the next attempt.
 	unsettled map[string]error
 
@@ -179,6 +182,9 @@ func (j *job) retry() loaders.Retry {
 }
 
 func (j *job) maxAttempts(err error) int {
+	if _, locked := errors.AsType[*store.LockedError](err); locked {
+		return caller.MaxAttempts(j.retry(), err, true)
+	}
 	if _, fromSource := errors.AsType[sourceError](err); !fromSource {
 		return 2 // the database refuses something, and is not likely to change its mind
 	}
@@ -226,7 +232,7 @@ type progress struct {
 // forTask gives a new batch the task's settings.
 func (j *job) forTask(b *store.Batch) *store.Batch {
 	work := j.snapshot().Work
-	b.Rebuild, b.MarkTargets = work.Rebuild, work.Reactive
+	b.Rebuild, b.MarkTargets, b.MaySkip, b.Skipping = work.Rebuild, work.Reactive, true, j.skipping.Load()
 	return b
 }
 
@@ -257,6 +263,9 @@ func (j *job) write(ctx context.Context, b *store.Batch, p progress) (*store.Res
 	})
 	if err != nil {
 		return nil, fmt.Errorf("write to the database: %w", err)
+	}
+	if j.skipping.Store(nil); result.Locked() {
+		j.skipping.Store(b.Skipping)
 	}
 	j.update(func(t *ledger.Task) {
 		if t.Report.Add(report); p.page != nil {

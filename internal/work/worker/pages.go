@@ -143,7 +143,9 @@ func (p *pager) newBatch() *store.Batch {
 	if p.loader == catalog.ListLoader {
 		return p.forTask(store.NewBatch(p.records.Load(), catalog.ListLoader))
 	}
-	return p.forTask(store.NewChildBatch(p.records.Load()))
+	b := p.forTask(store.NewChildBatch(p.records.Load()))
+	b.Beside = []*catalog.Table{p.table}
+	return b
 }
 
 // fetch requests the page at a checkpoint, and puts its records into a batch.
