@@ -38,7 +38,7 @@ type Request struct {
 }
 
 // RateWait is published when a request has waited for the rate limit or a
-// free slot, or was put off for that long.
+// free seat, or was put off for that long.
 type RateWait struct {
 	Source   string
 	Duration time.Duration

@@ -34,8 +34,8 @@ const (
 )
 
 func (l *Limiter) acquireLimited(ctx context.Context, s *source, r Request) (func(), error) {
-	index := laneIndex(r)
-	q := &s.lanes[index]
+	index := lineIndex(r)
+	q := &s.lines[index]
 	leave, err := q.enter(ctx, r)
 	if err != nil {
 		return nil, err
@@ -52,9 +52,9 @@ func (l *Limiter) acquireLimited(ctx context.Context, s *source, r Request) (fun
 		} else if refusals > 0 && time.Since(began) > starvedAfter {
 			rank = rankStarved
 		}
-		// The slot is held only while asking, so a source that has to wait keeps
+		// The seat is held only while asking, so a source that has to wait keeps
 		// none from the others.
-		free, err := l.takeSlot(ctx, r)
+		free, err := l.takeSeat(ctx, r)
 		if err != nil {
 			return nil, err
 		}
@@ -97,7 +97,7 @@ func jitter(refusals int) time.Duration {
 }
 
 // ask makes one attempt to get p. With more, an urgent claim outlives a grant,
-// for the next in the lane.
+// for the next in the line.
 func (l *Limiter) ask(ctx context.Context, p *permit, rank int, claimant string, more bool) (outcome int64, wait time.Duration, err error) {
 	s, r := p.source, p.request
 	l.mu.Lock()

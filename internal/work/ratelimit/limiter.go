@@ -29,12 +29,12 @@ type Request struct {
 	// Rate and MaxConcurrency hold for the fleet. Zero means no limit.
 	Rate           loaders.Rate
 	MaxConcurrency int
-	// Urgent requests get the budget and the worker's slots before others.
+	// Urgent requests get the budget and the worker's seats before others.
 	Urgent bool
 	// MaxWait bounds the wait for the rate or a pause, not that for a free
-	// slot. Zero means no bound.
+	// seat. Zero means no bound.
 	MaxWait time.Duration
-	// Again marks a further request by a caller who holds the concurrency slots
+	// Again marks a further request by a caller who holds the concurrency seats
 	// already, so that only the rate and pauses apply.
 	Again bool
 }
@@ -44,7 +44,7 @@ type Limiter struct {
 	client redis.UniversalClient
 	prefix string
 	worker string
-	slots  *slots
+	seats  *seats
 	serial atomic.Uint64
 
 	closed     context.Context
@@ -61,11 +61,11 @@ type Limiter struct {
 const permitsKey = 2
 
 // source is what this worker knows about one source. Limiter.mu guards all
-// but the lanes.
+// but the lines.
 type source struct {
 	name  string
 	keys  []string // as the scripts expect them
-	lanes [4]lane
+	lines [4]line
 	pause pause
 	// servedAt is when the request began whose success was last reported.
 	servedAt time.Time
@@ -85,7 +85,7 @@ func New(client redis.UniversalClient, prefix string, concurrency int) *Limiter 
 		client:  client,
 		prefix:  prefix + ":{limits}:", // one Redis Cluster slot, since every script reads the version
 		worker:  rand.Text()[:10],
-		slots:   newSlots(concurrency),
+		seats:   newSeats(concurrency),
 		sources: map[string]*source{},
 	}
 	l.closed, l.stop = context.WithCancel(context.Background())
@@ -138,7 +138,7 @@ func (l *Limiter) Acquire(ctx context.Context, r Request) (release func(), err e
 
 func (l *Limiter) acquireUnlimited(ctx context.Context, s *source, r Request) (func(), error) {
 	for {
-		free, err := l.takeSlot(ctx, r)
+		free, err := l.takeSeat(ctx, r)
 		if err != nil {
 			return nil, err
 		}
@@ -156,11 +156,11 @@ func (l *Limiter) acquireUnlimited(ctx context.Context, s *source, r Request) (f
 	}
 }
 
-func (l *Limiter) takeSlot(ctx context.Context, r Request) (free func(), err error) {
+func (l *Limiter) takeSeat(ctx context.Context, r Request) (free func(), err error) {
 	if r.Again {
 		return func() {}, nil
 	}
-	return l.slots.take(ctx, r.Urgent)
+	return l.seats.take(ctx, r.Urgent)
 }
 
 func (r Request) tooLong(wait time.Duration) error {
@@ -179,8 +179,8 @@ func (l *Limiter) source(name string) *source {
 		for _, kind := range []string{"state", "permits", "leases", "urgent", "starved"} {
 			s.keys = append(s.keys, l.prefix+kind+":"+name)
 		}
-		for i := range s.lanes {
-			s.lanes[i].wake = make(chan struct{}, 1)
+		for i := range s.lines {
+			s.lines[i].wake = make(chan struct{}, 1)
 		}
 		l.sources[name] = s
 	}

@@ -154,14 +154,14 @@ func TestWrittenRequestStopsCountingBeforeItsAnswer(t *testing.T) {
 	require.NoError(t, response.Body.Close())
 }
 
-func TestLongWaitIsRefusedAtOnceAndHoldsNoSlot(t *testing.T) {
+func TestLongWaitIsRefusedAtOnceAndHoldsNoSeat(t *testing.T) {
 	t.Parallel()
 	onBoth(t, func(f fleet) {
 		l := f.worker(1)
 		f.acquire(l, hourly(1))()
 		patient := f.waiting(l, hourly(1))
 		testenv.Eventually(f, "one waits", func() bool {
-			q := &l.source("shop").lanes[0]
+			q := &l.source("shop").lines[0]
 			q.mu.Lock()
 			defer q.mu.Unlock()
 			return len(q.waiters) == 1
@@ -250,7 +250,7 @@ func TestUrgentRequestOvertakesOtherWorkersButNotALeaseHolder(t *testing.T) {
 	f.granted(ordinary)()
 }
 
-func TestWorkerKeepsASlotForUrgentRequests(t *testing.T) {
+func TestWorkerKeepsASeatForUrgentRequests(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t, testenv.Redis(t))
 	l := f.worker(8)
@@ -263,9 +263,9 @@ func TestWorkerKeepsASlotForUrgentRequests(t *testing.T) {
 	f.acquire(l, urgent)
 	second := f.waiting(l, urgent)
 	testenv.Eventually(t, "both wait", func() bool {
-		l.slots.mu.Lock()
-		defer l.slots.mu.Unlock()
-		return len(l.slots.ordinary.waiters) == 1 && len(l.slots.urgent.waiters) == 1
+		l.seats.mu.Lock()
+		defer l.seats.mu.Unlock()
+		return len(l.seats.ordinary.waiters) == 1 && len(l.seats.urgent.waiters) == 1
 	})
 	f.acquire(l, Request{Source: "shop", Again: true})()
 

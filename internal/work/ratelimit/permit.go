@@ -85,8 +85,8 @@ func (p *permit) settle(done bool) {
 	l.spawn(func() {
 		_, _ = l.run(context.Background(), settleScript, s.keys, p.id, arrived, leased)
 		if leased {
-			for i := range s.lanes {
-				s.lanes[i].nudge()
+			for i := range s.lines {
+				s.lines[i].nudge()
 			}
 		}
 	})

@@ -25,7 +25,7 @@ const (
 //	state    hash: paused (until when), urgent (last seen), owed and owed_at; see also refuseScript
 //	permits  sorted by the time by which the request arrived
 //	leases   sorted by expiry
-//	urgent, starved  claims of waiting lanes, sorted by expiry
+//	urgent, starved  claims of waiting lines, sorted by expiry
 var preamble = fmt.Sprintf(`
 local unsettled_for, lease_for, recover_for, longest_sleep = %d, %d, %d, %d
 local version, state, permits, leases, urgent, starved = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5], KEYS[6]

@@ -13,7 +13,7 @@ import (
 const maxTaskRefs = 5000
 
 // backlog returns how many tasks of one step may be owed at once: enough to
-// keep every worker's slots full and some more waiting.
+// keep every worker's seats full and some more waiting.
 func (m *move) backlog(ctx context.Context) (int, error) {
 	if m.workers == 0 {
 		workers, err := ledger.Workers(ctx, m.tx)

@@ -7,9 +7,9 @@ import (
 	"time"
 )
 
-// lane queues this worker's requests of one kind for one source. Only the
+// line queues this worker's requests of one kind for one source. Only the
 // first asks Redis, so polling does not grow with the number waiting.
-type lane struct {
+type line struct {
 	wake chan struct{} // tells the first that this worker gave a lease back
 
 	mu      sync.Mutex
@@ -22,9 +22,9 @@ type waiter struct {
 	turn    chan error // nil once it is first; an error if it was turned away
 }
 
-// laneIndex keeps Again apart: its caller holds a lease that those in the
-// other lanes may be waiting for.
-func laneIndex(r Request) int {
+// lineIndex keeps Again apart: its caller holds a lease that those in the
+// other lines may be waiting for.
+func lineIndex(r Request) int {
 	i := 0
 	if r.Urgent {
 		i++
@@ -36,7 +36,7 @@ func laneIndex(r Request) int {
 }
 
 // enter waits until r is first. The caller then calls leave.
-func (q *lane) enter(ctx context.Context, r Request) (leave func(), err error) {
+func (q *line) enter(ctx context.Context, r Request) (leave func(), err error) {
 	w := &waiter{request: r, turn: make(chan error, 1)}
 	q.mu.Lock()
 	if len(q.waiters) == 0 {
@@ -60,7 +60,7 @@ func (q *lane) enter(ctx context.Context, r Request) (leave func(), err error) {
 	return func() { q.remove(w) }, nil
 }
 
-func (q *lane) remove(w *waiter) {
+func (q *line) remove(w *waiter) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	i := slices.Index(q.waiters, w)
@@ -75,7 +75,7 @@ func (q *lane) remove(w *waiter) {
 
 // closeFor notes how long the first has to wait, and turns away those behind
 // it who cannot wait for their turn.
-func (q *lane) closeFor(wait time.Duration) {
+func (q *line) closeFor(wait time.Duration) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.opensAt = time.Now().Add(wait)
@@ -90,7 +90,7 @@ func (q *lane) closeFor(wait time.Duration) {
 	q.waiters = kept
 }
 
-func (q *lane) refusal(r Request, ahead int) error {
+func (q *line) refusal(r Request, ahead int) error {
 	wait := time.Until(q.opensAt)
 	if wait > 0 && r.Rate.Requests > 0 {
 		wait += time.Duration(ahead/r.Rate.Requests) * r.Rate.Per
@@ -98,13 +98,13 @@ func (q *lane) refusal(r Request, ahead int) error {
 	return r.tooLong(wait)
 }
 
-func (q *lane) crowded() bool {
+func (q *line) crowded() bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	return len(q.waiters) > 1
 }
 
-func (q *lane) nudge() {
+func (q *line) nudge() {
 	select {
 	case q.wake <- struct{}{}:
 	default:

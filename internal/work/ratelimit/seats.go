@@ -6,32 +6,32 @@ import (
 	"sync"
 )
 
-// reserveFrom is the concurrency from which one slot is kept for urgent requests.
+// reserveFrom is the concurrency from which one seat is kept for urgent requests.
 const reserveFrom = 8
 
-// slots bounds one worker's requests in flight. Urgent waiters go first, and
+// seats bounds one worker's requests in flight. Urgent waiters go first, and
 // each kind in order of arrival.
-type slots struct {
+type seats struct {
 	mu               sync.Mutex
 	free             int
-	ordinary, urgent slotClass
+	ordinary, urgent seatClass
 }
 
-type slotClass struct {
-	room    int // how many more of this class may hold a slot
+type seatClass struct {
+	room    int // how many more of this class may hold a seat
 	waiters []chan struct{}
 }
 
-func newSlots(concurrency int) *slots {
+func newSeats(concurrency int) *seats {
 	n := max(concurrency, 1)
-	s := &slots{free: n, ordinary: slotClass{room: n}, urgent: slotClass{room: n}}
+	s := &seats{free: n, ordinary: seatClass{room: n}, urgent: seatClass{room: n}}
 	if n >= reserveFrom {
 		s.ordinary.room--
 	}
 	return s
 }
 
-func (s *slots) take(ctx context.Context, urgent bool) (free func(), err error) {
+func (s *seats) take(ctx context.Context, urgent bool) (free func(), err error) {
 	class := &s.ordinary
 	if urgent {
 		class = &s.urgent
@@ -66,8 +66,8 @@ func (s *slots) take(ctx context.Context, urgent bool) (free func(), err error) 
 	return nil, ctx.Err()
 }
 
-func (s *slots) grant() {
-	for _, class := range [...]*slotClass{&s.urgent, &s.ordinary} {
+func (s *seats) grant() {
+	for _, class := range [...]*seatClass{&s.urgent, &s.ordinary} {
 		for s.free > 0 && class.room > 0 && len(class.waiters) > 0 {
 			s.free--
 			class.room--
