@@ -232,10 +232,18 @@ func (c *Converter) convertKey(r *Record, key string, routes []catalog.Route, ra
 	switch {
 	case claimed || !c.own() || t.Entity.DeclaredOnly:
 	case len(t.Fields())+len(t.CollectionFields) < MaxColumns:
-		c.Drift.addKey(key, column.Infer(raw))
+		c.Drift.addKey(key, c.infer(key, raw))
 	default:
 		r.rescue(key, raw)
 	}
+}
+
+// infer is column.Infer, except that in a source with a zone an ISO 8601 time needs none of its own.
+func (c *Converter) infer(key, raw string) loaders.Type {
+	if zone := c.table.Source.Timezone; zone != nil && len(raw) > len(`"2006-01-02"`) && raw[5] == '-' && raw[8] == '-' {
+		raw = column.InZone(raw, key, zone)
+	}
+	return column.Infer(raw)
 }
 
 func (c *Converter) convertValue(r *Record, i int, raw string) {
@@ -245,7 +253,7 @@ func (c *Converter) convertValue(r *Record, i int, raw string) {
 		return
 	}
 	if f.Type == "" {
-		c.Drift.Types[i] = column.Unify(c.Drift.Types[i], column.Infer(raw))
+		c.Drift.Types[i] = column.Unify(c.Drift.Types[i], c.infer(f.From(), raw))
 		return
 	}
 	if zone := c.table.Source.Timezone; zone != nil && f.Type == loaders.Timestamp {

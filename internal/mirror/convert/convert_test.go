@@ -3,6 +3,7 @@ package convert
 import (
 	"bytes"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -32,6 +33,15 @@ func TestWhatAKeyThatIsLeftOutDoesToItsField(t *testing.T) {
 		c.record.ID = "2"
 		New(catalog.NewTable(&loaders.Source{}, &loaders.Entity{Absent: c.absent}, nil, fields), c.slots, false).Convert([]*Record{&c.record})
 		require.Equal(t, c.want, string(bytes.Join(c.record.Values[:3], []byte(","))), name)
+	}
+}
+
+func TestATimeWithoutAZoneIsATimestampOnlyInASourceThatHasOne(t *testing.T) {
+	for zone, want := range map[*time.Location]loaders.Type{nil: loaders.Text, time.UTC: loaders.Timestamp} {
+		id := catalog.Field{Name: "id", Column: "id", Type: loaders.Integer, KeyPart: 1}
+		c := New(catalog.NewTable(&loaders.Source{Timezone: zone}, &loaders.Entity{}, nil, []catalog.Field{id}), []int16{catalog.OwnSlot}, false)
+		c.Convert([]*Record{{ID: "1", JSON: []byte(`{"id":1,"date":"2026-11-01T08:26:40","title":"4 Mar 2025 10:00"}`)}})
+		require.Equal(t, map[string]loaders.Type{"date": want, "title": loaders.Text}, c.Drift.KeyTypes)
 	}
 }
 

@@ -122,10 +122,10 @@ func (l fieldLoad) judge(target loaders.Target, a loaders.Answer, answered bool)
 		a.Err = fmt.Errorf("%w; if that is ordinary, set optional: true on the loader", a.Err)
 	case !answered:
 		a.Err = errNoAnswer
-	case isGet && errors.Is(a.Err, loaders.ErrDenied) && l.snapshot().Work.Absent:
+	case isGet && a.Err != nil && !caller.Retryable(a.Err) && l.snapshot().Work.Absent:
 		// The list has just taken the same credentials, so they are not at fault.
 		a.Err = loaders.Permanent(fmt.Errorf("the record has left the list, and get is refused for it alone; to delete such records, "+
-			"add responses: [{status: [401, 403], then: gone}] to get (%s)", strings.SplitN(a.Err.Error(), "; ", 2)[0]))
+			"give get a rule such as responses: [{status: [401, 403], then: gone}] (%s)", strings.TrimSuffix(a.Err.Error(), "; check the source's auth")))
 	case a.Err != nil:
 	case a.NotModified && target.Validator == "":
 		a.Err = loaders.Permanent(errors.New("the source says that it is not modified, but was not asked whether it is"))
