@@ -20,7 +20,8 @@ type List struct {
 	Incremental *Incremental
 	// Stable promises that a change at the source during a pass never hides an
 	// unchanged record, as with keyset paging. Otherwise a record that a pass
-	// of several pages missed is deleted only after Get or a second pass agrees.
+	// of several pages missed is deleted only after a second pass agrees. Get, if
+	// there is one, is asked either way.
 	Stable bool
 	// Revision identifies what the list asks for. When it changes, the list's
 	// fields are stale and its cursors are dropped.
@@ -81,8 +82,8 @@ type Since struct {
 
 // Page is the answer to a PageRequest.
 type Page struct {
-	// Records are JSON objects. A key that is absent leaves its field as it
-	// is; null clears it.
+	// Records are JSON objects. Null clears a field, and Entity.Absent says what
+	// a missing key does.
 	Records []json.RawMessage
 	// Unchanged holds ids of further records that the loader found, with
 	// PageRequest.Stored, to be as the mirror has them.
@@ -98,7 +99,8 @@ type Page struct {
 	// Split holds cursors of further runs of pages, which any worker may read
 	// at the same time as this one. Each has to end by itself.
 	Split []string
-	// Total is the number of records in the whole pass; zero if unknown.
+	// Total is the number of records in the whole pass; zero if unknown. A pass
+	// that gives fewer is incomplete, so it must be no estimate.
 	Total int64
 	// Partial says that the pass deliberately leaves records out, so that none
 	// is deleted for being absent.

@@ -46,8 +46,8 @@ type Answer struct {
 	// ID may be left empty if there was one target, or if Record holds the
 	// entity's key.
 	ID string
-	// Record is a JSON object. A key that is absent leaves its field as it is;
-	// null clears it.
+	// Record is a JSON object. Null clears a field, and Entity.Absent says what a
+	// missing key does.
 	Record json.RawMessage
 	// NotModified says that the record is as it was for Target.Validator.
 	NotModified bool

@@ -116,8 +116,8 @@ type Entity struct {
 	Collections []Collection
 	// Write sends local edits to the source. Without it the entity is read-only.
 	Write *Write
-	// AllowMassDelete lets a full scan delete more than half of a table of 100
-	// or more rows, which is otherwise taken for a fault of the source.
+	// AllowMassDelete lets the source empty the table, or take over half of 100 or
+	// more rows, which is otherwise taken for a loss of access.
 	AllowMassDelete bool
 }
 
