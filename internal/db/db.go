@@ -34,7 +34,8 @@ const (
 	oldestServer   = 14
 )
 
-// Open connects a pool whose sessions carry the given application name.
+// Open connects a pool whose transactions carry the given application name,
+// directly or through a pooler in any mode but statement mode.
 func Open(ctx context.Context, url, application string) (*pgxpool.Pool, error) {
 	config, err := pgxpool.ParseConfig(url)
 	if err != nil {
@@ -47,21 +48,26 @@ func Open(ctx context.Context, url, application string) (*pgxpool.Pool, error) {
 	if conn.ConnectTimeout == 0 {
 		conn.ConnectTimeout = connectTimeout
 	}
-	conn.RuntimeParams["application_name"] = application
+	conn.RuntimeParams[applicationName] = application // for connections outside the pool
 	conn.RuntimeParams["client_encoding"] = "UTF8"
 	conn.RuntimeParams["timezone"] = "UTC" // values are compared and logged in their JSON form
-	config.AfterConnect = func(ctx context.Context, c *pgx.Conn) error {
-		registerArrays(c.TypeMap())
-		// Statements here are short and work on tables that grow from nothing to
-		// millions of rows within one run. Compiling them never pays, and a plan
-		// that was kept from when a table was empty would scan it for every batch.
-		// They are set here, not at start-up, where PgBouncer refuses them.
-		_, err := c.Exec(ctx, `SET jit = off; SET enable_seqscan = off; SET default_transaction_isolation = 'read committed'`)
-		return err
+	setUpSessions(config, application)
+	pool, err := connect(ctx, config.Copy())
+	if pooler, ok := errors.AsType[*poolerError](err); ok {
+		usePooler(conn, pooler.isolation)
+		pool, err = connect(ctx, config)
 	}
+	if err != nil {
+		address := net.JoinHostPort(conn.Host, strconv.Itoa(int(conn.Port)))
+		return nil, fmt.Errorf("cannot use the PostgreSQL database at %s (database_url): %w", address, err)
+	}
+	return pool, nil
+}
+
+func connect(ctx context.Context, config *pgxpool.Config) (*pgxpool.Pool, error) {
 	pool, err := pgxpool.NewWithConfig(ctx, config)
 	if err != nil {
-		return nil, fmt.Errorf("open the database: %w", err)
+		return nil, err
 	}
 	var version int
 	err = pool.QueryRow(ctx, `SELECT current_setting('server_version_num')::int / 10000`).Scan(&version)
@@ -70,8 +76,7 @@ func Open(ctx context.Context, url, application string) (*pgxpool.Pool, error) {
 	}
 	if err != nil {
 		pool.Close()
-		address := net.JoinHostPort(conn.Host, strconv.Itoa(int(conn.Port)))
-		return nil, fmt.Errorf("cannot use the PostgreSQL database at %s (database_url): %w", address, err)
+		return nil, err
 	}
 	return pool, nil
 }
@@ -94,7 +99,7 @@ func TxBegun(ctx context.Context, pool *pgxpool.Pool, begin string, fn func(pgx.
 }
 
 // BulkTx is Tx for statements that read much of a table. It allows sequential
-// scans, which sessions have off; see Open.
+// scans, which are otherwise off; see tuning.
 func BulkTx(ctx context.Context, pool *pgxpool.Pool, fn func(pgx.Tx) error) error {
 	return TxBegun(ctx, pool, `BEGIN; SET LOCAL enable_seqscan = on`, fn)
 }

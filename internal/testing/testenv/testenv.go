@@ -53,6 +53,21 @@ func shared(variable string, start func() (*Server, error)) func() (string, erro
 // test ends.
 func Database(t testing.TB) string {
 	t.Helper()
+	database := DirectDatabase(t)
+	if !behindPooler {
+		return database
+	}
+	u, err := url.Parse(PgBouncer(t, database).URL)
+	require.NoError(t, err)
+	options := u.Query()
+	options.Set("default_query_exec_mode", "cache_describe") // for the test's own connections
+	u.RawQuery = options.Encode()
+	return u.String()
+}
+
+// DirectDatabase is Database whatever PoolerVariable says.
+func DirectDatabase(t testing.TB) string {
+	t.Helper()
 	server, err := sharedPostgres()
 	require.NoError(t, err)
 	u, err := url.Parse(server)

@@ -14,7 +14,8 @@ const (
 	HeartbeatInterval = time.Second
 	// Silence is how long without a heartbeat makes a worker or a task dead.
 	Silence = 10 * time.Second
-	// briefSilence is enough for a worker that has no session left either.
+	// briefSilence is enough for a worker that has no session left either. That
+	// says nothing of one behind a pooler, which has none between transactions.
 	briefSilence = 3 * time.Second
 )
 
@@ -41,7 +42,8 @@ func Heartbeat(ctx context.Context, q db.Querier, w Worker, claims map[int64]int
 	batch := &pgx.Batch{}
 	batch.Queue(`SELECT set_config('synchronous_commit', 'off', true)`)
 	batch.Queue(`
-		INSERT INTO freshet.workers (id, host, pid, concurrency, definitions, tasks) VALUES ($1, $2, $3, $4, coalesce($5, '{}'::text[]), $6)
+		INSERT INTO freshet.workers (id, host, pid, concurrency, definitions, tasks, pooled)
+		VALUES ($1, $2, $3, $4, coalesce($5, '{}'::text[]), $6, `+db.PooledSQL+`)
 		ON CONFLICT (id) DO UPDATE SET definitions = excluded.definitions, tasks = $6, heartbeat_at = clock_timestamp()`,
 		w.ID, w.Host, w.PID, w.Concurrency, w.Definitions, len(claims))
 	// A task whose row is locked is committing, which renews it too.
@@ -93,7 +95,7 @@ func Reclaim(ctx context.Context, q db.Querier) ([]*Task, error) {
 			DELETE FROM freshet.workers w
 			WHERE heartbeat_at < statement_timestamp() - $1::interval
 			   OR heartbeat_at < statement_timestamp() - $2::interval
-			      AND NOT EXISTS (SELECT FROM pg_stat_activity WHERE application_name = w.id)
+			      AND NOT pooled AND NOT EXISTS (SELECT FROM pg_stat_activity WHERE application_name = w.id)
 			RETURNING id)
 		SELECT pg_terminate_backend(pid) FROM pg_stat_activity a JOIN dead ON dead.id = a.application_name
 		WHERE datname = current_database() AND usename = current_user AND state <> 'idle' AND pid <> pg_backend_pid()`,
