@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/freshet-sync/freshet/internal/db"
 	"github.com/freshet-sync/freshet/internal/work/caller"
 	"github.com/freshet-sync/freshet/internal/work/ledger"
 	"github.com/freshet-sync/freshet/loaders"
@@ -67,17 +68,12 @@ func (o *Outbox) Watch(ctx context.Context, forSyncs bool) {
 // listen only shortens the wait, so where it cannot work nothing is lost.
 func (o *Outbox) listen(ctx context.Context, wake chan<- struct{}) {
 	for {
-		if conn, err := pgx.ConnectConfig(ctx, o.pool.Config().ConnConfig); err == nil {
-			for _, err = conn.Exec(ctx, `LISTEN `+channel); err == nil; _, err = conn.WaitForNotification(ctx) {
-				select {
-				case wake <- struct{}{}:
-				default:
-				}
+		db.Listen(ctx, o.pool, channel, func() {
+			select {
+			case wake <- struct{}{}:
+			default:
 			}
-			closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
-			_ = conn.Close(closing)
-			cancel()
-		}
+		})
 		if !sleep(ctx, slowPoll) {
 			return
 		}

@@ -78,10 +78,6 @@ func appendEntries(ctx context.Context, tx pgx.Tx, source, entity string, column
 		return nil
 	}
 	const sql = `SELECT freshet.append_changes($1, $2, $3, $4, $5, $6)`
-	statement, err := tx.Prepare(ctx, sql, sql) // once for each connection
-	if err != nil {
-		return err
-	}
 	names, err := tx.Conn().TypeMap().Encode(pgtype.TextArrayOID, pgtype.TextFormatCode, columns, nil)
 	if err != nil {
 		return err
@@ -94,10 +90,8 @@ func appendEntries(ctx context.Context, tx pgx.Tx, source, entity string, column
 			changes = append(encode(changes, i), ',')
 		}
 		changes[len(changes)-1], *buffer = ']', changes
-		// Exec would copy the entry twice more on its way.
-		_, err := tx.Conn().PgConn().ExecPrepared(ctx, statement.Name, [][]byte{
-			[]byte(source), []byte(entity), strconv.AppendInt(nil, int64(size), 10), changes, strconv.AppendInt(nil, seen, 10), names,
-		}, nil, nil).Close()
+		err := db.ExecText(ctx, tx, sql,
+			[]byte(source), []byte(entity), strconv.AppendInt(nil, int64(size), 10), changes, strconv.AppendInt(nil, seen, 10), names)
 		if err != nil {
 			return fmt.Errorf("log the changes to %s.%s: %w", source, entity, err)
 		}
