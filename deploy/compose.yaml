@@ -17,6 +17,7 @@ x-freshet: &freshet
     postgres: {condition: service_healthy}
     redis: {condition: service_healthy}
   read_only: true
+  tmpfs: ["/tmp:mode=1777,size=1g"] # large replication files pass through it
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   restart: unless-stopped

@@ -99,6 +99,7 @@ func TestTheDeploymentsMirrorASource(t *testing.T) {
 		for _, role := range roles {
 			service := project.Services[role]
 			require.FileExists(t, "../../"+service.Build.Dockerfile)
+			require.Contains(t, strings.Join(service.Tmpfs, " "), "/tmp:", "the rest is read-only")
 			c := container{args: service.Command, env: service.Environment.ToMapping(), files: map[string]string{}}
 			for _, volume := range service.Volumes {
 				c.files[volume.Target] = read(t, volume.Source)

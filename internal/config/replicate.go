@@ -25,7 +25,8 @@ type Replicate struct {
 	// Recipients are the public keys (age1...) of sites with another identity.
 	Recipients []string `yaml:"recipients"`
 
-	// Region is the bucket's. The default is AWS_REGION, else the bucket is asked.
+	// Region is the bucket's. The default is the one in the URL, else AWS_REGION,
+	// else the bucket is asked.
 	Region string `yaml:"region"`
 	// AccessKeyID signs requests to S3. The default is AWS_ACCESS_KEY_ID.
 	AccessKeyID string `yaml:"access_key_id"`
@@ -33,6 +34,9 @@ type Replicate struct {
 	SecretAccessKey string `yaml:"secret_access_key"`
 	// SessionToken goes with temporary credentials.
 	SessionToken string `yaml:"session_token"`
+	// WebIdentity, in place of keys, assumes the role AWS_ROLE_ARN with the token
+	// in AWS_WEB_IDENTITY_TOKEN_FILE, as on EKS.
+	WebIdentity bool `yaml:"web_identity"`
 	// Insecure uses plain HTTP for S3. The default is true only for loopback.
 	Insecure *bool `yaml:"insecure"`
 }
@@ -48,6 +52,7 @@ func (r *Replicate) Storage() storage.Config {
 		AccessKeyID:     r.AccessKeyID,
 		SecretAccessKey: r.SecretAccessKey,
 		SessionToken:    r.SessionToken,
+		WebIdentity:     r.WebIdentity,
 		Insecure:        r.Insecure,
 	}
 }

@@ -16,11 +16,11 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"regexp"
 	"strings"
 	"time"
 
 	"github.com/minio/minio-go/v7"
-	"github.com/minio/minio-go/v7/pkg/credentials"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 
 	"github.com/freshet-sync/freshet/internal/storage/spool"
@@ -50,12 +50,9 @@ func openBucket(c Config) (Storage, error) {
 	if base != "" {
 		base += "/"
 	}
-	if (c.AccessKeyID == "") != (c.SecretAccessKey == "") {
-		return nil, mistake("access_key_id", "set both access_key_id and secret_access_key, or neither")
-	}
-	keys := credentials.NewEnvAWS()
-	if c.AccessKeyID != "" {
-		keys = credentials.NewStaticV4(c.AccessKeyID, c.SecretAccessKey, c.SessionToken)
+	keys, err := credentialsOf(c)
+	if err != nil {
+		return nil, err
 	}
 	plain := u.Hostname() == "localhost" || net.ParseIP(u.Hostname()).IsLoopback()
 	if c.Insecure != nil {
@@ -64,7 +61,7 @@ func openBucket(c Config) (Storage, error) {
 	client, err := minio.NewCore(u.Host, &minio.Options{
 		Creds:      keys,
 		Secure:     !plain,
-		Region:     cmp.Or(c.Region, os.Getenv("AWS_REGION")),
+		Region:     cmp.Or(c.Region, regionOf(u), os.Getenv("AWS_REGION")),
 		Transport:  transport,
 		MaxRetries: 4,
 	})
@@ -72,6 +69,19 @@ func openBucket(c Config) (Storage, error) {
 		return nil, mistake("url", "%v; %s", err, bucketForm)
 	}
 	return &bucket{client, name, base}, nil
+}
+
+// regionalHost matches the endpoints that other providers, such as Backblaze,
+// Wasabi and Scaleway, name after Amazon's.
+var regionalHost = regexp.MustCompile(`^s3\.(?:([a-z]{2}(?:-[a-z]+)+-\d+)\.[^.]+\.|([a-z]{2}-[a-z]{3})\.scw\.cloud$)`)
+
+// regionOf returns the region that an endpoint's name holds, or "".
+func regionOf(endpoint *url.URL) string {
+	host := strings.ToLower(endpoint.Hostname())
+	if match := regionalHost.FindStringSubmatch(host); match != nil {
+		return match[1] + match[2]
+	}
+	return s3utils.GetRegionFromURL(url.URL{Host: host})
 }
 
 // transport bounds silence instead of whole requests, which may be long.
@@ -144,11 +154,7 @@ func (b *bucket) Put(ctx context.Context, path string, write func(io.Writer) err
 	if err := write(io.MultiWriter(&content, checksum, signed)); err != nil {
 		return File{}, err
 	}
-	body, err := content.Reader()
-	if err != nil {
-		return File{}, err
-	}
-	object, err := b.client.PutObject(ctx, b.name, b.base+path, body, content.Size(),
+	object, err := b.client.PutObject(ctx, b.name, b.base+path, content.Reader(), content.Size(),
 		base64.StdEncoding.EncodeToString(checksum.Sum(nil)), hex.EncodeToString(signed.Sum(nil)),
 		minio.PutObjectOptions{DisableContentSha256: true}) // signed whole, not in chunks
 	if err != nil {
@@ -172,7 +178,7 @@ func (b *bucket) explain(err error) error {
 	case answer.Code == minio.NoSuchBucket:
 		return fmt.Errorf("the bucket %q does not exist; create it or correct replicate.url", b.name)
 	case answer.StatusCode == http.StatusForbidden:
-		return fmt.Errorf("the bucket %q refuses access (%q); check access_key_id, secret_access_key and region", b.name, answer.Code)
+		return fmt.Errorf("the bucket %q refuses access (%q); check region, and access_key_id and secret_access_key or the role of web_identity", b.name, answer.Code)
 	}
 	return err
 }

@@ -52,6 +52,8 @@ type Config struct {
 	AccessKeyID     string
 	SecretAccessKey string
 	SessionToken    string
+	// WebIdentity takes the keys from a role, as the AWS_* variables say.
+	WebIdentity bool
 	// Insecure chooses plain HTTP for S3. Nil means only for loopback.
 	Insecure *bool
 }

@@ -139,14 +139,11 @@ func (p *push) listed(id string) (bool, error) {
 		return false, nil
 	}
 	if p.recent == nil {
-		entries, err := p.entries.Reader()
-		if err != nil {
-			return false, err
-		}
+		entries := p.entries.Reader()
 		p.recent = make([]digest, 0, min(p.old, remembered))
 		i := 0
 		header := bytes.NewReader(record.AppendManifestHeader(nil, p.count))
-		err = record.ReadManifest(io.MultiReader(header, entries), func(change, _ []byte) error {
+		err := record.ReadManifest(io.MultiReader(header, entries), func(change, _ []byte) error {
 			if i++; i > p.old-remembered && i <= p.old {
 				p.recent = append(p.recent, digestOf(change))
 			}
