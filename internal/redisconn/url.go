@@ -156,6 +156,12 @@ func loadCertificates(config *tls.Config, ca, cert, key string) error {
 }
 
 func (t *target) client() redis.UniversalClient {
+	client := t.bareClient()
+	client.AddHook(optionalMemoryUsage{})
+	return client
+}
+
+func (t *target) bareClient() redis.UniversalClient {
 	quiet.Do(func() { redis.SetLogger(debugLog{}) })
 	o := t.options
 	o.ContextTimeoutEnabled = true
