@@ -60,7 +60,8 @@ func (a *app) runRole(ctx context.Context, name string, role fleet.Role) error {
 		defer listener.Close()
 		about = append(about, "url", "http://"+listener.Addr().String())
 	}
-	e, err := engine.Open(ctx, cfg, engine.Options{Log: a.logger(cfg.Settings), Plans: a.options.Plans})
+	// A scheduler that starts while Redis is down still has webhooks to accept.
+	e, err := engine.Open(ctx, cfg, engine.Options{Log: a.logger(cfg.Settings), Plans: a.options.Plans, LazyRedis: !role.Worker})
 	if err != nil {
 		return err
 	}
