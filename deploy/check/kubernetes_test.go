@@ -122,6 +122,7 @@ func TestPodsAreRestrictedBoundedAndGivenTimeToDrain(t *testing.T) {
 		require.Greater(t, time.Duration(*pod.TerminationGracePeriodSeconds)*time.Second, drain)
 
 		if role == "scheduler" {
+			require.Equal(t, "/readyz?exclude=redis", container.ReadinessProbe.HTTPGet.Path, "the Service has to outlast Redis")
 			service := get[corev1.Service](t, all, "Service", "freshet")
 			require.Equal(t, labels, service.Spec.Selector)
 			require.Equal(t, container.Ports[0].Name, service.Spec.Ports[0].TargetPort.StrVal)

@@ -18,6 +18,9 @@ type Config struct {
 	// Verify says how deliveries are signed. Without it the route is guarded
 	// like the rest of the API.
 	Verify Verify `yaml:"verify"`
+	// Status answers a delivery that was accepted. The default is 202; some
+	// providers, such as Linear, count any but 200 as a failure.
+	Status int `yaml:"status"`
 	// Match, Entity, ID, All and Fields are as in Event, for a webhook that
 	// concerns one entity. Match also applies to every one of Events.
 	Match  Match    `yaml:"match"`
@@ -50,17 +53,21 @@ type Match struct {
 	Body   map[string][]string `yaml:"body"`
 }
 
-// Verify describes a signature.
+// Verify describes a signature, or a token that the provider sends as it is.
 type Verify struct {
-	// Type is github, stripe, standard or hmac.
-	Type string `yaml:"type" enum:"github,stripe,standard,hmac"`
+	// Type is github, stripe, standard, hmac or token.
+	Type string `yaml:"type" enum:"github,stripe,standard,hmac,token"`
 	// Secret holds one secret, or several while one replaces another.
 	Secret []string `yaml:"secret"`
 	// Tolerance is how far a signed timestamp may be from now. Zero means five
 	// minutes.
 	Tolerance time.Duration `yaml:"tolerance"`
 
-	// Header carries the signature. It and the rest are only for the type hmac.
+	// Field is the dotted path of the token in the body, such as
+	// value.clientState. It is only for the type token, in place of header.
+	Field string `yaml:"field"`
+	// Header carries the signature of the type hmac, or the token. The keys
+	// after it are only for the type hmac.
 	Header string `yaml:"header"`
 	// Algorithm is sha256 (the default), sha512 or sha1.
 	Algorithm string `yaml:"algorithm"`
@@ -92,6 +99,9 @@ func (c Config) Validate(name string, source *loaders.Source) error {
 func (c Config) check(source *loaders.Source) *loaders.DefinitionError {
 	if problem := c.Verify.check(); problem != nil {
 		return under(problem, "verify")
+	}
+	if c.Status != 0 && (c.Status < 200 || c.Status > 299) {
+		return mistake("status", "must be from 200 to 299, or the provider takes every delivery for a failure")
 	}
 	if own := c.own(); len(c.Events) == 0 || own.Entity != "" || len(own.ID)+len(own.Fields) > 0 || own.All {
 		if problem := own.check(source); problem != nil {
@@ -136,19 +146,26 @@ func (e Event) check(source *loaders.Source) *loaders.DefinitionError {
 }
 
 func (v Verify) check() *loaders.DefinitionError {
-	generic := v.Header+v.Algorithm+v.Encoding+v.Prefix+v.TimestampHeader+v.Signed != ""
+	ofHMAC := v.Algorithm + v.Encoding + v.Prefix + v.TimestampHeader + v.Signed
+	generic := v.Header+v.Field+ofHMAC != ""
 	kind := v.kind()
 	switch {
 	case kind == "" && !generic && len(v.Secret) == 0:
 		return nil
 	case kind == "":
-		return mistake("type", "say how deliveries are signed: github, stripe, standard or hmac")
-	case !slices.Contains([]string{"github", "stripe", "standard", "hmac"}, kind):
-		return mistake("type", "unknown type %q; use github, stripe, standard or hmac", v.Type)
+		return mistake("type", "say how deliveries are signed: github, stripe, standard, hmac or token")
+	case !slices.Contains([]string{"github", "stripe", "standard", "hmac", "token"}, kind):
+		return mistake("type", "unknown type %q; use github, stripe, standard, hmac or token", v.Type)
 	case len(v.Secret) == 0 || slices.Contains(v.Secret, ""):
 		return mistake("secret", "is empty, so anyone could sign; set the secret that the provider shows")
 	case v.Tolerance < 0:
 		return mistake("tolerance", "must not be negative")
+	case kind == "token" && ((v.Header == "") == (v.Field == "") || ofHMAC != ""):
+		return mistake("type", "token takes secret and one of header and field, which says where the provider puts it")
+	case kind == "token":
+		return nil
+	case v.Field != "":
+		return mistake("field", "is only for the type token")
 	case kind == "hmac":
 		return v.checkGeneric()
 	case generic:

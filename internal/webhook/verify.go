@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"hash"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -33,6 +34,9 @@ type claim struct {
 // Check returns nil if one of the secrets signed the body, recently where the
 // scheme has a timestamp. Its error is safe to show to the sender.
 func (v Verify) Check(header http.Header, body []byte, now time.Time) error {
+	if v.kind() == "token" {
+		return v.checkToken(header, body)
+	}
 	c := v.claim(header)
 	switch {
 	case c.header == "" || algorithms[v.algorithm()] == nil:
@@ -51,6 +55,29 @@ func (v Verify) Check(header http.Header, body []byte, now time.Time) error {
 	tolerance := cmp.Or(v.Tolerance, defaultTolerance)
 	if now.Sub(at).Abs() > tolerance {
 		return fmt.Errorf("the signed timestamp is more than %s from now; check both clocks", tolerance)
+	}
+	return nil
+}
+
+// checkToken wants the token wherever the field is, since each element of an
+// array may be an event from another subscription.
+func (v Verify) checkToken(header http.Header, body []byte) error {
+	tokens := header.Values(v.Header)
+	if v.Field != "" {
+		document, _ := decode(header, body) // what cannot be read has no token
+		for _, found := range find(document, v.Field) {
+			tokens = append(tokens, found.text)
+		}
+	}
+	wrong := func(token string) bool {
+		given := sha256.Sum256([]byte(token)) // hides the secret's length
+		return token == "" || !slices.ContainsFunc(v.Secret, func(secret string) bool {
+			want := sha256.Sum256([]byte(secret))
+			return hmac.Equal(given[:], want[:])
+		})
+	}
+	if len(tokens) == 0 || slices.ContainsFunc(tokens, wrong) {
+		return fmt.Errorf("the token in %s is missing or is not the secret", cmp.Or(v.Field, v.Header))
 	}
 	return nil
 }

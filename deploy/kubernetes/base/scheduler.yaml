@@ -25,6 +25,10 @@ spec:
           args: [scheduler]
           env:
             - {name: GOMEMLIMIT, value: 400MiB}
+          readinessProbe: # webhooks need only PostgreSQL, and many are never sent again
+            httpGet: {path: "/readyz?exclude=redis", port: http}
+            periodSeconds: 5
+            timeoutSeconds: 2
           resources:
             requests: {cpu: 100m, memory: 128Mi}
             limits: {memory: 512Mi}

@@ -25,6 +25,10 @@ spec:
           env:
             - {name: FRESHET_CONCURRENCY, value: "16"}
             - {name: GOMEMLIMIT, value: 800MiB}
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 5
+            timeoutSeconds: 2
           resources:
             requests: {cpu: 500m, memory: 256Mi}
             limits: {memory: 1Gi}

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -23,6 +24,7 @@ func (s *Server) invalidationRoutes() []route {
 	return []route{
 		{pattern: "POST /v1/sources/{source}/invalidate", handle: s.invalidate},
 		{pattern: "POST /v1/sources/{source}/webhooks/{name}", handle: s.webhook, access: signed},
+		{pattern: "GET /v1/sources/{source}/webhooks/{name}", handle: s.webhook, access: signed},
 	}
 }
 
@@ -90,11 +92,20 @@ func (s *Server) webhook(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if hook.Signed() {
+	challenge := hook.Challenge(r, body)
+	if challenge == nil && r.Method != http.MethodPost {
+		w.Header().Set("Allow", http.MethodPost)
+		return failure(http.StatusMethodNotAllowed, "a webhook takes POST, and GET only for a provider's challenge")
+	}
+	if hook.Signed() && (challenge == nil || !challenge.Unsigned) {
 		if err := hook.Verify.Check(r.Header, body, time.Now()); err != nil {
 			s.log.Warn("refused a webhook", "source", source.Name, "webhook", name, "error", err)
 			return failure(http.StatusUnauthorized, "%v", err)
 		}
+	}
+	if challenge != nil {
+		challenge.Answer(w)
+		return nil
 	}
 	changes, err := hook.Changes(r.Header, body)
 	if err != nil {
@@ -116,7 +127,7 @@ func (s *Server) webhook(w http.ResponseWriter, r *http.Request) error {
 	if mistake != nil {
 		return mistake
 	}
-	return respond(w, http.StatusAccepted, map[string]any{"invalidated": total, "ignored": len(changes) == 0}, nil)
+	return respond(w, cmp.Or(hook.Status, http.StatusAccepted), map[string]any{"invalidated": total, "ignored": len(changes) == 0}, nil)
 }
 
 // mark commits as much of a change as it can, since the sender cannot correct

@@ -52,6 +52,13 @@ paths:
           application/x-www-form-urlencoded: {}
       responses:
         "202": {$ref: "#/components/responses/Invalidated"}
+        2XX: {description: "The same under the webhook's own status, or with 200 the answer to a provider's challenge."}
+        default: {$ref: "#/components/responses/Failure"}
+    get:
+      operationId: answerWebhookChallenge
+      summary: Answer the challenge with which a provider tests the URL
+      responses:
+        "200": {description: What the provider expects.}
         default: {$ref: "#/components/responses/Failure"}
   /v1/sources/{source}/sync:
     parameters: [$ref: "#/components/parameters/source"]
@@ -356,6 +363,8 @@ paths:
     get:
       operationId: getReadiness
       summary: Say whether PostgreSQL and Redis answer
+      parameters:
+        - {name: exclude, in: query, description: Ask only for what webhooks need., schema: {enum: [redis]}}
       security: []
       responses:
         "200": {description: Both do.}

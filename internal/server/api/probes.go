@@ -25,15 +25,17 @@ func healthy(w http.ResponseWriter, _ *http.Request) error {
 	return nil
 }
 
-// ready names what is missing but not why, since anyone may ask.
+// ready names what is missing but not why, since anyone may ask. With
+// exclude=redis it says whether webhooks can be accepted.
 func (s *Server) ready(w http.ResponseWriter, r *http.Request) error {
 	ctx, cancel := context.WithTimeout(r.Context(), readyTimeout)
 	defer cancel()
+	checks := []func() string{ping(ctx, "PostgreSQL", s.pool.Ping)}
+	if r.URL.Query().Get("exclude") != "redis" {
+		checks = append(checks, ping(ctx, "Redis", func(ctx context.Context) error { return s.redis.Ping(ctx).Err() }))
+	}
 	var problems []string
-	for _, answers := range []func() string{
-		ping(ctx, "PostgreSQL", s.pool.Ping),
-		ping(ctx, "Redis", func(ctx context.Context) error { return s.redis.Ping(ctx).Err() }),
-	} {
+	for _, answers := range checks {
 		if problem := answers(); problem != "" {
 			problems = append(problems, problem)
 		}
