@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+	"github.com/tidwall/gjson"
 
 	"github.com/freshet-sync/freshet/internal/engine"
 	"github.com/freshet-sync/freshet/internal/testing/testengine"
@@ -98,11 +99,38 @@ func TestAnEmptiedSmallListIsToldAndReturns(t *testing.T) {
 	m.quiet()
 	a.expire(true)
 	for range 2 {
-		m.warns("the list is empty, and had 59 records")
+		m.warns("the list has none of its 59 records")
 	}
 	a.expire(false)
 	m.quiet()
 	m.has("59", liveItems)
+}
+
+func TestASmallTableThatAnotherTokenReplacedIsToldAndReturns(t *testing.T) {
+	t.Parallel()
+	a := incrementalAPI(t, stampedItems(12)...)
+	m := mirrorItems(t, a.url, incrementalList("0s"))
+	m.quiet()
+	for _, items := range [][]string{stampedItems(24)[12:], stampedItems(12)} {
+		a.change(func() { a.items = items })
+		m.warns("the list has none of its 12 records")
+		m.has(gjson.Get(items[0], "id").Raw+",12", `SELECT min(id), count(*) FROM shop.items WHERE _deleted_at IS NULL`)
+	}
+}
+
+func TestAnEmptyObjectInPlaceOfAListIsTold(t *testing.T) {
+	t.Parallel()
+	a := incrementalAPI(t, stampedItems(3)...)
+	m := mirrorItems(t, a.url, incrementalList("0s"))
+	m.quiet()
+	a.change(func() {
+		a.intercept = func(w http.ResponseWriter, _ *http.Request) bool {
+			fmt.Fprint(w, `{}`)
+			return true
+		}
+	})
+	m.warns("does not say whether the list is empty")
+	m.has("3", liveItems)
 }
 
 func TestTheRecordsOfAnotherTokenNeverOutweighTheOldOnes(t *testing.T) {

@@ -81,7 +81,7 @@ func (w *writer) updateRefs(ctx context.Context, tx pgx.Tx, work []pending, resu
 		}
 		switch was, is := p.ref.State == syncmeta.Live, ref.State == syncmeta.Live; {
 		case is && !was:
-			result.live++
+			result.live, result.Revived = result.live+1, result.Revived+1
 		case was && !is:
 			result.live, left = result.live-1, append(left, p.ID)
 		}

@@ -44,7 +44,9 @@ type Result struct {
 	Repeats int64
 	Clashes []Clash
 	// NewRefs counts the refs that SyncMeta did not have.
-	NewRefs  int
+	NewRefs int
+	// Revived counts those that it had as wanted or deleted, and that are now live.
+	Revived  int
 	Warnings tally.Notes
 	// Marked holds the entities that have new invalidations to serve.
 	Marked []string
@@ -179,7 +181,7 @@ func (r *Result) Reject(id string, reason error) {
 func (r *Result) merge(part *Result) {
 	r.Counts = r.Plus(part.Counts)
 	r.Repeats, r.Clashes, r.NewRefs = r.Repeats+part.Repeats, append(r.Clashes, part.Clashes...), r.NewRefs+part.NewRefs
-	r.lingering = cmp.Or(r.lingering, part.lingering)
+	r.Revived, r.lingering = r.Revived+part.Revived, cmp.Or(r.lingering, part.lingering)
 	r.Warnings = r.Warnings.With(part.Warnings...)
 	r.Marked, r.lags, r.live = append(r.Marked, part.Marked...), append(r.lags, part.lags...), r.live+part.live
 }

@@ -88,5 +88,6 @@ func playRounds(p *project, s editable, source, entity string, spared ...string)
 			p.scan()
 			p.equals(s)
 		}
+		p.run("verify", "--all")
 	}
 }

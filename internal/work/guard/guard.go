@@ -17,8 +17,8 @@ import (
 const (
 	// largeTable is the size from which losing over half of a table is refused.
 	largeTable = 100
-	// fewRefs is how many may lose their values at once with nothing to check that against.
-	fewRefs = 10
+	// FewRefs is how many may all go at once in the ordinary course of things.
+	FewRefs = 10
 )
 
 // Access is what is known about whether the source still shows anything.
@@ -83,7 +83,7 @@ func Judge(l Loss) (Verdict, string) {
 	lost := l.Refs + max(l.Base-l.Live, 0)
 	what := fmt.Sprintf("%s has nothing for %d records that it had something for", l.Loader, l.Refs)
 	if l.Loader == catalog.ListLoader {
-		what = fmt.Sprintf("the list is empty, and had %d records", l.Refs)
+		what = fmt.Sprintf("the list has none of its %d records", l.Refs)
 	}
 	switch {
 	case l.Allowed || l.Refs == 0:
@@ -101,7 +101,7 @@ func Judge(l Loss) (Verdict, string) {
 	case l.Access == Untestable && l.deletes() && l.Listed:
 		return AcceptAndTell, what + "; they are deleted, and return with the next sync if the credentials had only lost sight of them. " +
 			"If that is ordinary, set allow_mass_delete: true on the entity"
-	case l.Access == Untestable && !l.deletes() && l.Refs < fewRefs:
+	case l.Access == Untestable && !l.deletes() && l.Refs < FewRefs:
 		return AcceptAndTell, what + "; check that the credentials still see them. If that is ordinary, set allow_mass_delete: true on the entity"
 	}
 	return Refuse, l.Loader + " has nothing for any record that was tried, so nothing is removed; " +

@@ -20,7 +20,7 @@ type Pass struct {
 	// moved between them. Sweeping says that the absent refs are being dealt with.
 	Second   bool `json:"second,omitempty"`
 	Sweeping bool `json:"sweeping,omitempty"`
-	// Added is how many records earlier readings have inserted, which this one finds known.
+	// Added is how many records earlier readings have written, which this one finds known.
 	Added int64 `json:"added,omitempty"`
 	// First is what the first reading saw, once there is a second.
 	First *Seen `json:"first,omitempty"`

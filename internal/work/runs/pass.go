@@ -103,7 +103,7 @@ func (m *move) endPages(ctx context.Context, i int, step *ledger.Step, t *catalo
 
 // reread has the step's pass begin at its first page once more.
 func (m *move) reread(ctx context.Context, i int, step *ledger.Step) error {
-	step.Pass.Reread, step.Pass.Added, step.Counts.Done = m.now, step.Counts.Inserted, 0
+	step.Pass.Reread, step.Pass.Added, step.Counts.Done = m.now, step.Counts.Inserted+step.Counts.Updated, 0
 	return m.readPages(ctx, i, step.Pass)
 }
 
@@ -152,8 +152,12 @@ func (m *move) beginSweep(ctx context.Context, i int, step *ledger.Step, t *cata
 		}
 	}
 	loss := guard.LossOf(t, step.Loader, listed, m.run.Request.Clear)
-	if loss.Live, loss.Scanned = pass.Live, true; pass.Seen.Records == 0 {
-		loss.Access = guard.Untestable
+	if loss.Live, loss.Scanned = pass.Live, true; pass.Seen.Records == 0 || listed >= max(pass.Live, guard.FewRefs) {
+		loss.Access = guard.Untestable // it has shown none of the mirror's records
+	}
+	if pass.Seen.Partial && pass.Seen.Records == 0 && pass.Since == nil && pass.Live > 0 {
+		step.Warnings = step.Warnings.With(t.String() + ": the answer does not say whether the list is empty, so the rows stay as they were; " +
+			"check that the credentials still see them")
 	}
 	verdict, reason, err := guard.Check(ctx, m.tx, t, loss)
 	switch {
@@ -164,7 +168,9 @@ func (m *move) beginSweep(ctx context.Context, i int, step *ledger.Step, t *cata
 	case !pass.Second && mayShift(pass, t.Entity.List) && !m.confirms(t) && (listed > 0 || absent > 0 && t.Entity.Get != nil):
 		return m.readAgain(ctx, i, step) // a second reading stands in for get
 	default:
-		pass.Sweeping, step.Exhausted = true, absent == 0
+		if pass.Sweeping, step.Exhausted = true, absent == 0; verdict == guard.AcceptAndTell {
+			step.Warnings = step.Warnings.With(t.String() + ": " + reason)
+		}
 	}
 	return nil
 }

@@ -85,7 +85,7 @@ func judgePass(pass *ledger.Pass, list *loaders.List, last syncmeta.ListState) (
 		// A deletion pulls a record back into a page that was read. After an incremental
 		// pass, nothing would show a skipped change before the next full scan.
 		return readAgain, ""
-	case !incremental || pass.Witness == "" || seen.Partial || seen.Witnessed && pass.Overlap <= widestMisreading:
+	case !incremental || pass.Witness == "" || seen.Partial && seen.Records > 0 || seen.Witnessed && pass.Overlap <= widestMisreading:
 		return accept, ""
 	case seen.Witnessed:
 		return startOver, "" // the filter goes by something other than the time of change

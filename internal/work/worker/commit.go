@@ -96,7 +96,7 @@ func (p *pager) commit(ctx context.Context, f *fetched, turn func(context.Contex
 		// An inclusive bound begins a page with the last record of the one before.
 		clashes := slices.DeleteFunc(result.Clashes, func(c store.Clash) bool { return p.stable && c.ID == f.ids[0] })
 		at.Seen.Add(ledger.Seen{
-			Repeats: result.Repeats, Known: int64(f.batch.Len() - result.NewRefs), Clashes: clashes, Shifted: result.Repeats > 0,
+			Repeats: result.Repeats, Known: int64(f.batch.Len() - result.NewRefs - result.Revived), Clashes: clashes, Shifted: result.Repeats > 0,
 		})
 		if err := f.keepValidator(ctx, tx, f.batch); err != nil {
 			return nil, err
