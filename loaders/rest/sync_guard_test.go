@@ -261,6 +261,25 @@ func TestARecordThatGetRefusesAloneNamesTheKeyThatDeletesIt(t *testing.T) {
 	m.has("2", deletedItems)
 }
 
+func TestA404DoesNotCountAsASyncOfTheFieldsThatOnlyGetSupplies(t *testing.T) {
+	t.Parallel()
+	a := newAPI(t, numbered(2)...)
+	a.intercept = func(w http.ResponseWriter, r *http.Request) bool {
+		if r.URL.Path == "/items/1" {
+			fmt.Fprint(w, `{"id":1,"name":"item 1","body":"text"}`)
+		}
+		return r.URL.Path == "/items/1"
+	}
+	m := mirrorItems(t, a.url, "list: {LIST}"+getItem)
+	m.quiet()
+	m.sync(engine.Request{Entity: "items", ID: "1"})
+	a.remove(2)
+	m.quiet()
+	a.put(numbered(2)...)
+	m.quiet()
+	m.has("1", `SELECT id FROM freshet.field_freshness WHERE field = 'body' AND synced_at IS NOT NULL`)
+}
+
 func TestTheOldIDOfAMovedRecordIsDeleted(t *testing.T) {
 	t.Parallel()
 	a := newAPI(t, numbered(3)...)

@@ -165,7 +165,8 @@ func LostRace(t *catalog.Table, err error) bool {
 
 // UpdateRefs saves the state, hash and validator of refs that Stamp has locked.
 // A deleted ref loses its named loaders' times, since its marks for them are
-// dropped: if it comes back, they are loaded again.
+// dropped: if it comes back, they are loaded again. One that the list brings back
+// loses get's time too, which was that of a 404.
 func UpdateRefs(ctx context.Context, tx pgx.Tx, t *catalog.Table, slot int16, changed []Ref) error {
 	if len(changed) == 0 {
 		return nil
@@ -182,7 +183,8 @@ func UpdateRefs(ctx context.Context, tx pgx.Tx, t *catalog.Table, slot int16, ch
 			  AND `+deleted+` = ANY ($2))
 		UPDATE `+refs(t)+` r
 		SET state = u.state, hash = u.hash,
-		    synced = CASE WHEN u.`+isDeleted+` THEN ARRAY[synced[1]] ELSE synced END,
+		    synced = CASE WHEN u.`+isDeleted+` THEN ARRAY[synced[1]]
+		                  WHEN r.`+isDeleted+` AND synced[1] < listed_at THEN NULL ELSE synced END,
 		    validators = CASE WHEN u.validator = '' THEN nullif(validators - $5, '{}')
 		                      ELSE coalesce(validators, '{}') || jsonb_build_object($5::text, u.validator) END
 		FROM unnest($1::text[], $2::smallint[], $3::bigint[], $4::text[]) u(id, state, hash, validator)
