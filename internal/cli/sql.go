@@ -49,12 +49,19 @@ an array of objects. "-" reads the query from stdin. With no query it opens psql
 				return err
 			}
 			defer e.Close()
-			// No sync has to come before the first write to a local source.
+			// No sync has to come before a write: to a local source, or to an entity that has just got write.
 			for _, source := range cfg.Sources {
+				var warnings []string
 				if source.Local {
-					if _, err := e.Schema.Apply(ctx, source.Name); err != nil {
-						e.Log.Warn("the tables do not match the configuration", "source", source.Name, "error", err)
-					}
+					warnings, err = e.Schema.Apply(ctx, source.Name)
+				} else {
+					err = e.Schema.ExpectEdits(ctx, source.Name)
+				}
+				if err != nil {
+					e.Log.Warn("the tables do not match the configuration", "source", source.Name, "error", err)
+				}
+				for _, warning := range warnings {
+					e.Log.Warn(warning)
 				}
 			}
 			if len(args) == 0 && !a.json {

@@ -26,6 +26,8 @@ type collection struct {
 	entity     int32
 	entityName string
 	watched    bool
+	// generation is that of the entity, and published the one whose members were last noted.
+	generation, published string
 }
 
 func readCollections(ctx context.Context, q db.Querier, source string) ([]collection, error) {
@@ -33,14 +35,16 @@ func readCollections(ctx context.Context, q db.Querier, source string) ([]collec
 		SELECT e.id, e.name, l.name, l.members_table,
 		       CASE p.atttypid WHEN 'bigint'::regtype THEN 'integer' ELSE 'text' END,
 		       CASE c.atttypid WHEN 'bigint'::regtype THEN 'integer' ELSE 'text' END,
-		       EXISTS (SELECT FROM pg_trigger WHERE tgrelid = p.attrelid AND tgname = 'freshet_members_insert')
+		       EXISTS (SELECT FROM pg_trigger WHERE tgrelid = p.attrelid AND tgname = 'freshet_members_insert'),
+		       e.generation::text,
+		       coalesce((SELECT value FROM freshet.replica_marks WHERE source = $1 AND key = 'members ' || e.id || ' ' || md5(l.name)), '0')
 		FROM freshet.entities e
 		JOIN freshet.loaders l ON l.entity_id = e.id AND l.members_table IS NOT NULL
 		JOIN pg_attribute p ON p.attname = 'parent_id' AND p.attrelid = to_regclass(quote_ident(e.source) || '.' || quote_ident(l.members_table))
 		JOIN pg_attribute c ON c.attname = 'child_id' AND c.attrelid = p.attrelid
 		WHERE e.source = $1 ORDER BY e.id, l.slot`, source)
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (c collection, err error) {
-		err = row.Scan(&c.entity, &c.entityName, &c.Name, &c.Table, &c.Parent, &c.Child, &c.watched)
+		err = row.Scan(&c.entity, &c.entityName, &c.Name, &c.Table, &c.Parent, &c.Child, &c.watched, &c.generation, &c.published)
 		return c, err
 	})
 }
@@ -48,14 +52,15 @@ func readCollections(ctx context.Context, q db.Querier, source string) ([]collec
 var memberTriggers = map[string]string{"insert": "NEW", "delete": "OLD"}
 
 // watchMembers puts triggers on the tables of members that have none, and notes
-// their parents; with all, the parents of every table.
+// their parents; with all, the parents of every table. Where a table may have lost
+// members unseen, it notes the parents that have none too.
 func (x *exchange) watchMembers(ctx context.Context, all bool) error {
 	collections, err := readCollections(ctx, x.pool, x.name)
 	if err != nil {
 		return err
 	}
 	for _, c := range collections {
-		if c.watched && !all {
+		if c.watched && !all && c.generation == c.published {
 			continue
 		}
 		table := db.Quote(x.name, c.Table)
@@ -71,6 +76,15 @@ func (x *exchange) watchMembers(ctx context.Context, all bool) error {
 			_, err := tx.Exec(ctx, `
 				INSERT INTO freshet.replica_parents (entity_id, collection, id)
 				SELECT $1, $2, parent_id::text FROM `+table+` GROUP BY parent_id`, c.entity, c.Name)
+			if err != nil || c.generation == c.published {
+				return err
+			}
+			_, err = tx.Exec(ctx, `
+				WITH noted AS (
+					INSERT INTO freshet.replica_parents (entity_id, collection, id)
+					SELECT $1::integer, $2::text, id FROM freshet.replica_stamps WHERE entity_id = $1::integer AND collection = '' AND ($5 OR id ~ '^-?[0-9]{1,18}$'))
+				INSERT INTO freshet.replica_marks VALUES ('members ' || $1::integer || ' ' || md5($2::text), $3, $4)
+				ON CONFLICT (key, source) DO UPDATE SET value = excluded.value`, c.entity, c.Name, x.name, c.generation, c.Parent == loaders.Text)
 			return err
 		})
 		if err != nil {

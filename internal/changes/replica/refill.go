@@ -11,7 +11,7 @@ import (
 	"github.com/freshet-sync/freshet/internal/mirror/syncmeta"
 )
 
-// A table that is dropped comes back empty. No source fills a local one, and its
+// A table that is dropped comes back empty, and other DDL loses values too. No source fills a local one, and its
 // stamps would turn away the changes that it once had, so an exchange notices it
 // and reads the storage again.
 
@@ -23,13 +23,23 @@ const (
 
 func tableMark(entity int32) string { return fmt.Sprint("table ", entity) }
 
-// droppedTables returns the entities of a local source that have lost their refs.
+// filledMark says that a generation of a table has had rows.
+func filledMark(t *catalog.Table) string {
+	if t.Generation == 0 {
+		return filled
+	}
+	return fmt.Sprint(filled, " ", t.Generation)
+}
+
+// droppedTables returns the entities of a local source that have lost rows or values.
 func (x *exchange) droppedTables(ctx context.Context) (dropped []int32, err error) {
 	if !x.source.Local || len(x.source.Entities) == 0 {
 		return nil, nil
 	}
 	if x.follower {
 		_, _ = x.schema.Apply(ctx, x.name) // follow reports a failure
+	} else if err := x.mend(ctx); err != nil {
+		return nil, err
 	}
 	known := marks{x.pool, x.name}
 	for _, e := range x.source.Entities {
@@ -50,8 +60,8 @@ func (x *exchange) droppedTables(ctx context.Context) (dropped []int32, err erro
 		switch {
 		case err != nil:
 		case mark == "" && hasRefs:
-			err = known.Set(ctx, map[string]string{tableMark(t.ID): filled})
-		case mark == emptied, mark == filled && !hasRefs:
+			err = known.Set(ctx, map[string]string{tableMark(t.ID): filledMark(t)})
+		case mark != "" && (mark != filledMark(t) || !hasRefs):
 			dropped = append(dropped, t.ID)
 			err = known.Set(ctx, map[string]string{tableMark(t.ID): emptied})
 		}
@@ -60,6 +70,12 @@ func (x *exchange) droppedTables(ctx context.Context) (dropped []int32, err erro
 		}
 	}
 	return dropped, nil
+}
+
+func (x *exchange) mend(ctx context.Context) error {
+	warnings, err := x.schema.Mend(ctx, x.name)
+	x.result.Warnings = x.result.Warnings.With(warnings...)
+	return err
 }
 
 // forgetTables makes every file new again, and every change to these entities.

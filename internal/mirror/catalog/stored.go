@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -23,10 +24,10 @@ func Read(ctx context.Context, q db.Querier, source *loaders.Source, def *loader
 	const entity = `(SELECT id FROM freshet.entities WHERE source = $1 AND name = $2)`
 	batch := &pgx.Batch{}
 	batch.Queue(`
-		SELECT id, version, table_name, definition, applied_at, reading
+		SELECT id, version, generation, table_name, definition, applied_at, reading
 		FROM freshet.entities WHERE source = $1 AND name = $2`, source.Name, def.Name,
 	).Query(func(rows pgx.Rows) error {
-		_, err := pgx.ForEachRow(rows, []any{&t.ID, &t.Version, &t.Name, &t.Definition, &t.AppliedAt, &t.Reading}, func() error { return nil })
+		_, err := pgx.ForEachRow(rows, []any{&t.ID, &t.Version, &t.Generation, &t.Name, &t.Definition, &t.AppliedAt, &t.Reading}, func() error { return nil })
 		return err
 	})
 	batch.Queue(`
@@ -87,6 +88,27 @@ func Save(ctx context.Context, tx pgx.Tx, t *Table, slots []Slot, fields []Field
 			f.KeyPart, f.Slot, f.TTL, f.Static, f.Ref, f.Since)
 	}
 	return tx.SendBatch(ctx, batch).Close()
+}
+
+// NextGeneration voids the checkpoints of an entity that tx has locked.
+func NextGeneration(ctx context.Context, tx pgx.Tx, t *Table) error {
+	_, err := tx.Exec(ctx, `UPDATE freshet.entities SET version = version + 1, generation = generation + 1 WHERE id = $1`, t.ID)
+	return err
+}
+
+// Outdate makes the loads of one loader before now count for nothing, and voids its entity's checkpoints.
+func Outdate(ctx context.Context, tx pgx.Tx, source *loaders.Source, entity, loader string, now time.Time) error {
+	_, err := tx.Exec(ctx, `
+		WITH e AS (
+			UPDATE freshet.entities SET version = version + 1, generation = generation + 1 WHERE source = $1 AND name = $2 RETURNING id)
+		UPDATE freshet.loaders SET since = $4 FROM e WHERE entity_id = e.id AND name = $3`, source.Name, entity, loader, now)
+	return err
+}
+
+// Generations returns each Table.Generation of a source, by entity.
+func Generations(ctx context.Context, q db.Querier, source string) (byEntity map[string]int32, err error) {
+	err = q.QueryRow(ctx, `SELECT json_object_agg(name, generation) FROM freshet.entities WHERE source = $1`, source).Scan(&byEntity)
+	return byEntity, err
 }
 
 // QueueSeen notes that the list, or else get, supplies the fields at the given

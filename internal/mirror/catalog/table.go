@@ -42,8 +42,12 @@ const CollectionType = loaders.Type("collection")
 type Table struct {
 	ID      int32
 	Version int32
-	Source  *loaders.Source
-	Entity  *loaders.Entity
+	// Generation rises whenever what was known of the entity's tables stops holding.
+	Generation int32
+	// Frozen says that the table cannot be altered for now, so that values which need that go to Rescued.
+	Frozen bool
+	Source *loaders.Source
+	Entity *loaders.Entity
 	// Name is the table's name in the source's schema.
 	Name string
 	// Definition is the digest of the definition that was last applied, at

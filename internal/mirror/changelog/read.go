@@ -54,8 +54,7 @@ func Read(ctx context.Context, q db.Querier, source string, after Cursor, limit 
 }
 
 // ReadHeld is Read after the cursor of a source's hold. That cannot expire,
-// although Check would say so while a transaction from before the last prune
-// is open. In a database that was rewound it starts over at the oldest change.
+// whatever Check says. In a database that was rewound it starts over at the oldest change.
 func ReadHeld(ctx context.Context, q db.Querier, source string, limit int) (Page, error) {
 	held, _, err := Held(ctx, q, source)
 	if err != nil {
@@ -65,7 +64,7 @@ func ReadHeld(ctx context.Context, q db.Querier, source string, limit int) (Page
 	if err != nil {
 		return Page{}, err
 	}
-	if s.horizon = -1; s.expired(held) {
+	if s.foreign(held) {
 		held = Cursor{}
 	}
 	page, _, err := read(ctx, q, source, held, limit)
@@ -94,7 +93,18 @@ func read(ctx context.Context, q db.Querier, source string, after Cursor, limit 
 // Check returns ErrExpired if changes after c can no longer be read.
 func Check(ctx context.Context, q db.Querier, source string, c Cursor) error {
 	s, err := readState(ctx, q, source)
-	if err == nil && s.expired(c) {
+	if err != nil {
+		return err
+	}
+	expired := s.foreign(c) || c.read.next != 0 && s.horizon >= c.read.next
+	if !expired && len(c.read.open) > 0 && s.horizon >= c.read.oldest() {
+		// A transaction that was open counts only if it had entries.
+		err = q.QueryRow(ctx, `
+			SELECT EXISTS (SELECT FROM freshet.change_log_horizons WHERE source = $1 AND floor >= $2)
+			    OR EXISTS (SELECT FROM freshet.change_log_pruned WHERE source = $1 AND newest >= $2 AND xids && $3)`,
+			source, c.read.oldest(), c.read.open).Scan(&expired)
+	}
+	if expired {
 		return ErrExpired
 	}
 	return err
@@ -222,10 +232,10 @@ type state struct {
 	horizon int64
 }
 
-func (s state) expired(c Cursor) bool {
-	pruned := c.read.next != 0 && s.horizon >= c.read.oldest()
+// foreign reports whether a cursor is not of this log.
+func (s state) foreign(c Cursor) bool {
 	rewound := max(c.read.next, c.window.next) > s.now.next // the database was restored to an earlier time
-	return c.scope != s.scope || pruned || rewound
+	return c.scope != s.scope || rewound
 }
 
 func readState(ctx context.Context, q db.Querier, source string) (state, error) {
@@ -263,6 +273,8 @@ func adopt(ctx context.Context, q db.Querier) error {
 			RETURNING true
 		), horizons AS (
 			DELETE FROM freshet.change_log_horizons USING moved
+		), pruned AS (
+			DELETE FROM freshet.change_log_pruned USING moved
 		), holds AS (
 			UPDATE freshet.change_log_holds SET xid = 0, cursor = $1 FROM moved
 		)

@@ -36,7 +36,44 @@ func Prune(ctx context.Context, q db.Querier, retention time.Duration) (int64, e
 			}
 		}
 	}
+	if err := raiseFloors(ctx, q, retention); err != nil {
+		return total, fmt.Errorf("prune the change log: %w", err)
+	}
 	return total, nil
+}
+
+// raiseFloors forgets which transactions were pruned once only a cursor that is
+// older than retention can have been given while one of them, or an older one, was open.
+func raiseFloors(ctx context.Context, q db.Querier, retention time.Duration) error {
+	_, err := q.Exec(ctx, `
+		WITH settled AS (
+			UPDATE freshet.change_log_pruned SET settled_at = statement_timestamp()
+			WHERE settled_at IS NULL AND newest < pg_snapshot_xmin(pg_current_snapshot())::text::bigint
+		), forgotten AS (
+			DELETE FROM freshet.change_log_pruned WHERE settled_at < statement_timestamp() - $1::interval RETURNING source, newest
+		)
+		UPDATE freshet.change_log_horizons h SET floor = greatest(floor, f.newest)
+		FROM (SELECT source, max(newest) AS newest FROM forgotten GROUP BY source) f WHERE h.source = f.source`, retention)
+	return err
+}
+
+// noteLost ends a statement whose query "pruned" has the transactions that a cursor of the source $1 must have read.
+const noteLost = `
+	listed AS (
+		INSERT INTO freshet.change_log_pruned (source, xids, newest)
+		SELECT $1, array_agg(DISTINCT xid), max(xid) FROM pruned HAVING count(*) > 0
+	), horizon AS (
+		INSERT INTO freshet.change_log_horizons AS h (source, xid)
+		SELECT $1, max(xid) FROM pruned HAVING count(*) > 0
+		ON CONFLICT (source) DO UPDATE SET xid = greatest(h.xid, excluded.xid)
+	)
+	SELECT count(*) FROM pruned`
+
+// Expire ends the cursors of a source that are from before tx commits, because
+// the tables have changed in a way that the log cannot tell. A hold stays.
+func Expire(ctx context.Context, tx pgx.Tx, source string) error {
+	_, err := tx.Exec(ctx, `WITH pruned AS (SELECT pg_current_xact_id()::text::bigint AS xid), `+noteLost, source)
+	return err
 }
 
 func pruneOldest(ctx context.Context, q db.Querier, source string, retention time.Duration) (deleted int64, err error) {
@@ -52,12 +89,7 @@ func pruneOldest(ctx context.Context, q db.Querier, source string, retention tim
 			  AND logged_at < statement_timestamp() - $3::interval
 			  AND xid < ALL (SELECT xid FROM freshet.change_log_holds WHERE source = $1)
 			RETURNING xid
-		), horizon AS (
-			INSERT INTO freshet.change_log_horizons AS h
-			SELECT $1, max(xid) FROM pruned HAVING count(*) > 0
-			ON CONFLICT (source) DO UPDATE SET xid = greatest(h.xid, excluded.xid)
-		)
-		SELECT count(*) FROM pruned`, source, pruneBatch, retention).Scan(&deleted)
+		), `+noteLost, source, pruneBatch, retention).Scan(&deleted)
 	return deleted, err
 }
 

@@ -222,7 +222,7 @@ func (c *Converter) convertKey(r *Record, key string, routes []catalog.Route, ra
 		} else {
 			value = cmp.Or(jsonscan.Lookup(raw, route.Below), "null")
 		}
-		if f.Slot == catalog.GetSlot && len(c.slots) == 1 {
+		if f.Slot == catalog.GetSlot && len(c.slots) == 1 && !t.Frozen {
 			c.Drift.Listed[route.Column] = true
 		}
 		if f.KeyPart == 0 {
@@ -231,6 +231,10 @@ func (c *Converter) convertKey(r *Record, key string, routes []catalog.Route, ra
 	}
 	switch {
 	case claimed || !c.own() || t.Entity.DeclaredOnly:
+	case t.Frozen:
+		if raw != "null" {
+			r.rescue(column.Name(key, t.Entity.ExactNames, nil), raw)
+		}
 	case len(t.Fields())+len(t.CollectionFields) < MaxColumns:
 		c.Drift.addKey(key, c.infer(key, raw))
 	default:
@@ -252,6 +256,11 @@ func (c *Converter) convertValue(r *Record, i int, raw string) {
 		r.Values[i] = column.Null
 		return
 	}
+	if f.Type == "" && c.table.Frozen {
+		r.Values[i] = column.Null
+		r.rescue(f.Column, raw)
+		return
+	}
 	if f.Type == "" {
 		c.Drift.Types[i] = column.Unify(c.Drift.Types[i], c.infer(f.From(), raw))
 		return
@@ -268,7 +277,7 @@ func (c *Converter) convertValue(r *Record, i int, raw string) {
 		fallthrough
 	case fit == column.Fits:
 		r.Values[i] = c.arena[start:]
-	case !f.Fixed && f.Type == loaders.Integer && column.Infer(raw) == loaders.Number:
+	case !f.Fixed && !c.table.Frozen && f.Type == loaders.Integer && column.Infer(raw) == loaders.Number:
 		c.Drift.Types[i] = loaders.Number
 	default:
 		r.Values[i] = column.Null

@@ -56,7 +56,7 @@ func (m Table) Add(ctx context.Context, tx pgx.Tx, parent string, children []str
 }
 
 func (m Table) queueAdd(batch *pgx.Batch, parent string, children []string) {
-	batch.Queue(fmt.Sprintf(`INSERT INTO %s SELECT $1::text::%s, unnest($2::text[])::%s ON CONFLICT DO NOTHING`,
+	batch.Queue(fmt.Sprintf(`INSERT INTO %s (parent_id, child_id) SELECT $1::text::%s, unnest($2::text[])::%s ON CONFLICT DO NOTHING`,
 		m.table, m.parentType, m.childType), parent, children)
 }
 

@@ -1,7 +1,6 @@
 package schema
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,60 +15,76 @@ import (
 	"github.com/freshet-sync/freshet/loaders"
 )
 
-// Apply makes a source's tables and catalog match this process's definition.
-// It drops nothing. Any number of processes may call it at once. A definition
-// that the stored data rules out is a *loaders.DefinitionError.
+// Apply makes a source's tables and catalog match this process's definition,
+// whatever has been done to the tables. It drops no table or column of a user's.
+// Any number of processes may call it at once. A definition that the stored data
+// rules out is a *loaders.DefinitionError.
 func (s *Schema) Apply(ctx context.Context, name string) (warnings []string, err error) {
-	source, err := s.catalog.Source(ctx, name)
+	source, known, err := s.read(ctx, name)
 	if err != nil {
 		return nil, err
 	}
-	outdated, err := outdatedEntities(ctx, s.pool, source)
+	warnings, err = s.applyEach(ctx, source, known, func(st standing, e *loaders.Entity) bool {
+		return !st.Intact || st.Definition != catalog.Digest(source, e) || !st.watches(source, e)
+	})
 	if err != nil {
-		return nil, fmt.Errorf("read the catalog of %s: %w", name, err)
+		return nil, err
 	}
-	for _, e := range outdated {
+	if err := s.thaw(ctx, source); err != nil {
+		return nil, fmt.Errorf("add to the columns of %s: %w", name, err)
+	}
+	more, err := s.retire(ctx, source, known, true)
+	return append(warnings, more...), err
+}
+
+// Mend is Apply for the tables that have been altered, and only where this
+// process's definition is the one in force.
+func (s *Schema) Mend(ctx context.Context, name string) (warnings []string, err error) {
+	source, known, err := s.read(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	return s.applyEach(ctx, source, known, func(st standing, e *loaders.Entity) bool {
+		return !st.Intact && !st.Retired && st.Definition == catalog.Digest(source, e)
+	})
+}
+
+func (s *Schema) read(ctx context.Context, name string) (*loaders.Source, map[string]standing, error) {
+	source, err := s.catalog.Source(ctx, name)
+	if err != nil {
+		return nil, nil, err
+	}
+	known, err := standings(ctx, s.pool, name, "")
+	if err != nil {
+		return nil, nil, fmt.Errorf("read the catalog of %s: %w", name, err)
+	}
+	return source, known, nil
+}
+
+func (s *Schema) applyEach(ctx context.Context, source *loaders.Source, known map[string]standing, due func(standing, *loaders.Entity) bool) (warnings []string, err error) {
+	for i := range source.Entities {
+		e := &source.Entities[i]
+		if !due(known[e.Name], e) {
+			continue
+		}
+		var told []string
 		err := s.alter(ctx, source, func(a *alteration) error {
-			still, err := outdatedEntities(ctx, a.tx, source)
-			if err != nil || !slices.Contains(still, e) {
-				return err
+			still, err := standings(ctx, a.tx, source.Name, e.Name)
+			if err == nil && due(still[e.Name], e) {
+				err = a.apply(ctx, e, still[e.Name])
 			}
-			err = a.apply(ctx, e)
-			warnings = append(warnings, a.warnings...)
+			told = a.warnings
 			return err
 		})
 		if err != nil {
-			return nil, fmt.Errorf("set up the table of %s.%s: %w", name, e.Name, err)
+			return nil, fmt.Errorf("set up the table of %s.%s: %w", source.Name, e.Name, err)
 		}
+		warnings = append(warnings, told...)
 	}
 	return warnings, nil
 }
 
-// outdatedEntities returns those whose definition has changed, or whose table
-// has lost something that the catalog lists.
-func outdatedEntities(ctx context.Context, q db.Querier, source *loaders.Source) ([]*loaders.Entity, error) {
-	intact, err := db.Collect[string](ctx, q, `
-		SELECT e.definition
-		FROM freshet.entities e
-		WHERE e.source = $1
-		  AND NOT EXISTS (
-			SELECT column_name FROM freshet.fields WHERE entity_id = e.id AND type <> 'collection'
-			EXCEPT
-			SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass(format('%I.%I', e.source, e.table_name)))
-		  AND NOT EXISTS (
-			SELECT FROM freshet.loaders
-			WHERE entity_id = e.id AND active AND members_table IS NOT NULL
-			  AND to_regclass(quote_ident(e.source) || '.' || quote_ident(members_table)) IS NULL)`, source.Name)
-	var outdated []*loaders.Entity
-	for i := range source.Entities {
-		if e := &source.Entities[i]; !slices.Contains(intact, catalog.Digest(source, e)) {
-			outdated = append(outdated, e)
-		}
-	}
-	return outdated, err
-}
-
-func (a *alteration) apply(ctx context.Context, e *loaders.Entity) error {
+func (a *alteration) apply(ctx context.Context, e *loaders.Entity, st standing) error {
 	t, err := catalog.Lock(ctx, a.tx, a.source, e)
 	if errors.Is(err, catalog.ErrNotApplied) {
 		if err = a.register(ctx, e); err == nil {
@@ -79,51 +94,75 @@ func (a *alteration) apply(ctx context.Context, e *loaders.Entity) error {
 	if err != nil {
 		return err
 	}
-	now, err := db.Now(ctx, a.tx)
+	own, err := a.surveyTable(ctx, t)
 	if err != nil {
 		return err
 	}
-	stored := t.AllFields()
-	slots, fields := t.Redefine(now)
-
-	present, err := db.Collect[string](ctx, a.tx, `SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass($1)`, t.SQL())
+	collections, sound, err := a.surveyMembers(ctx, t)
 	if err != nil {
 		return err
 	}
-	if len(present) == 0 {
-		err = a.createTable(ctx, t, fields)
-	} else {
-		err = a.changeColumns(ctx, t, stored, fields, present, now)
-	}
-	if err != nil {
-		return err
-	}
-	if err := a.createSlots(ctx, t, slots, now); err != nil {
-		return err
-	}
-	if err := catalog.Save(ctx, a.tx, t, slots, fields, catalog.Digest(a.source, e), new(catalog.ReadingOf(a.source, e))); err != nil {
-		return err
-	}
-	if t.OtherAccount() {
-		a.warnings = append(a.warnings, fmt.Sprintf("%s was filled from %s and now comes from %s, so all of it is loaded again; "+
-			"if that is another account, run sync --clear to remove the first one's rows", t, t.Reading.Account, a.source.Account))
-	}
-	if e.Absent != "" {
-		if err := syncmeta.SettleDoubts(ctx, a.tx, t, "", syncmeta.DoubtAbsent); err != nil {
+	// Most differences are harmless, such as a user's own column or a restore.
+	sound = sound && t.Current && st.watches(a.source, e) && own.sound(keyOf(t.Columns)) &&
+		(st.Mode == "read_only" || own.found.Triggers["freshet_before_insert"] != "")
+	if !sound {
+		if t, err = a.redefine(ctx, t, own, collections); err != nil {
 			return err
 		}
 	}
+	return a.describe(ctx, t, tablesOf(t))
+}
+
+// redefine makes an entity's tables and catalog what its definition says, and returns the new snapshot.
+func (a *alteration) redefine(ctx context.Context, t *catalog.Table, own *survey, collections map[int16]*survey) (*catalog.Table, error) {
+	e := t.Entity
+	now, err := db.Now(ctx, a.tx)
+	if err != nil {
+		return nil, err
+	}
+	slots, fields := t.Redefine(now)
+	if own.found == nil {
+		err = a.createTable(ctx, t, fields)
+	} else {
+		err = a.changeColumns(ctx, t, own, fields, now)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if t.Definition == "" { // it is new, and has lost nothing
+		own = &survey{}
+	}
+	own.outdate(slots, fields, now)
+	if err := a.createSlots(ctx, t, slots, collections, now); err != nil {
+		return nil, err
+	}
+	if err := catalog.Save(ctx, a.tx, t, slots, fields, catalog.Digest(a.source, e), new(catalog.ReadingOf(a.source, e))); err != nil {
+		return nil, err
+	}
+	if t.OtherAccount() {
+		if err := a.changeAccount(ctx, t, now); err != nil {
+			return nil, err
+		}
+	}
+	if e.Absent != "" {
+		if err := syncmeta.SettleDoubts(ctx, a.tx, t, "", syncmeta.DoubtAbsent); err != nil {
+			return nil, err
+		}
+	}
+	newKey := !slices.Equal(keyOf(t.Columns), keyOf(fields))
 	if t, err = catalog.Read(ctx, a.tx, a.source, e); err != nil {
-		return err
+		return nil, err
+	}
+	if err := a.restart(ctx, t, own, newKey, now); err != nil {
+		return nil, err
 	}
 	if err := a.createIndexes(ctx, t); err != nil {
-		return err
+		return nil, err
 	}
 	if err := a.alignMembers(ctx); err != nil {
-		return err
+		return nil, err
 	}
-	mode, kinds := catalog.EditMode(a.source, e)
-	return a.exec(ctx, `SELECT freshet.watch_edits($1, $2, $3)`, t.ID, mode, kinds)
+	return t, a.watch(ctx, t.ID, e)
 }
 
 func (a *alteration) register(ctx context.Context, e *loaders.Entity) error {
@@ -157,12 +196,15 @@ func (a *alteration) freeTable(ctx context.Context, e *loaders.Entity, wanted st
 		return "", err
 	}
 	if exists {
-		return "", definitionError(e, "%s exists and Freshet did not make it; rename it, or the source or the entity", db.Quote(a.source.Name, name))
+		return "", notOurs(e, db.Quote(a.source.Name, name))
 	}
 	return name, nil
 }
 
-// createTable also forgets all that was synced, in case the table was dropped.
+func notOurs(e *loaders.Entity, table string) error {
+	return definitionError(e, "%s exists and Freshet did not make it; rename it, or the source or the entity", table)
+}
+
 func (a *alteration) createTable(ctx context.Context, t *catalog.Table, fields []catalog.Field) error {
 	// IF NOT EXISTS would ask for the right to create schemas even when this one is there.
 	var exists bool
@@ -180,103 +222,25 @@ func (a *alteration) createTable(ctx context.Context, t *catalog.Table, fields [
 			columns = append(columns, db.Quote(f.Column)+" "+column.SQLType(f.Type))
 		}
 	}
-	if err := syncmeta.Reset(ctx, a.tx, t); err != nil {
-		return err
-	}
 	return a.exec(ctx, fmt.Sprintf(`
 		CREATE TABLE %s (
 			%s,
 			_deleted_at timestamptz,
 			_deleted_locally_at timestamptz,
 			_rescued jsonb,
-			PRIMARY KEY (%s))`, t.SQL(), strings.Join(columns, ", "), keyColumns(fields)))
-}
-
-func keyColumns(fields []catalog.Field) string {
-	key := slices.DeleteFunc(slices.Clone(fields), func(f catalog.Field) bool { return f.KeyPart == 0 })
-	slices.SortFunc(key, func(a, b catalog.Field) int { return cmp.Compare(a.KeyPart, b.KeyPart) })
-	names := make([]string, len(key))
-	for i, f := range key {
-		names[i] = db.Quote(f.Column)
-	}
-	return strings.Join(names, ", ")
-}
-
-func (a *alteration) changeColumns(ctx context.Context, t *catalog.Table, stored, fields []catalog.Field, present []string, now time.Time) error {
-	for i := range fields {
-		f := &fields[i]
-		var err error
-		switch {
-		case f.Type == catalog.CollectionType:
-		case !slices.Contains(present, f.Column):
-			f.Since = &now
-			err = a.addColumns(ctx, t, *f)
-		case i >= len(stored):
-			err = definitionError(t.Entity, "the column %s exists and Freshet did not make it; rename it or the field", db.Quote(f.Column))
-		case column.SQLType(f.Type) != column.SQLType(stored[i].Type):
-			err = a.changeType(ctx, t, *f)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	if keyColumns(stored) == keyColumns(fields) {
-		return nil
-	}
-	var filled bool
-	var constraint string
-	err := a.tx.QueryRow(ctx, `
-		SELECT EXISTS (SELECT FROM `+t.SQL()+`), conname FROM pg_constraint WHERE conrelid = $1::regclass AND contype = 'p'`,
-		t.SQL()).Scan(&filled, &constraint)
-	if err != nil {
-		return err
-	}
-	if filled {
-		return definitionError(t.Entity, "its id was %s and is now %s; put it back, or drop the table %s to load it anew",
-			keyColumns(stored), keyColumns(fields), t.SQL())
-	}
-	changes := []string{"DROP CONSTRAINT " + db.Quote(constraint), "ADD PRIMARY KEY (" + keyColumns(fields) + ")"}
-	for i, f := range stored {
-		if f.KeyPart > 0 && fields[i].KeyPart == 0 {
-			changes = append(changes, "ALTER "+db.Quote(f.Column)+" DROP NOT NULL")
-		}
-	}
-	return a.exec(ctx, `ALTER TABLE `+t.SQL()+` `+strings.Join(changes, ", "))
-}
-
-// changeType gives a column its newly declared type. If a value cannot be cast,
-// all of them wait in _rescued for the reload that the change brings about.
-func (a *alteration) changeType(ctx context.Context, t *catalog.Table, f catalog.Field) error {
-	name := db.Quote(f.Column)
-	cast := name + "::text"
-	if f.Type == loaders.JSON {
-		cast = "to_jsonb(" + name + ")"
-	}
-	refusal, err := a.retype(ctx, t.SQL(), f.Column, f.Type, cast)
-	if err == nil && strings.HasPrefix(db.Code(refusal), "22") && f.KeyPart == 0 {
-		err = a.exec(ctx, fmt.Sprintf(`
-			UPDATE %s SET _rescued = coalesce(_rescued, '{}') || jsonb_build_object($1::text, %[2]s)
-			WHERE %[2]s IS NOT NULL`, t.SQL(), name), f.Column)
-		if err == nil {
-			refusal, err = a.retype(ctx, t.SQL(), f.Column, f.Type, "NULL")
-		}
-	}
-	if err == nil && refusal != nil {
-		return definitionError(t.Entity, "cannot make the column %s %s: %v; drop what depends on it, or keep its type", name, f.Type, refusal)
-	}
-	return err
+			PRIMARY KEY (%s))`, t.SQL(), strings.Join(columns, ", "), quoted(keyOf(fields))))
 }
 
 // createSlots makes what each slot needs: an index to find its expired refs
 // and, for a collection, the table of members.
-func (a *alteration) createSlots(ctx context.Context, t *catalog.Table, slots []catalog.Slot, now time.Time) error {
+func (a *alteration) createSlots(ctx context.Context, t *catalog.Table, slots []catalog.Slot, collections map[int16]*survey, now time.Time) error {
 	for i := range slots {
 		slot := &slots[i]
 		if err := syncmeta.IndexSlot(ctx, a.tx, t, *slot); err != nil {
 			return err
 		}
 		if slot.Active && t.Collection(slot.Name) != nil {
-			if err := a.createMembers(ctx, t, slot, now); err != nil {
+			if err := a.fitMembers(ctx, t, slot, collections[slot.Number], now); err != nil {
 				return err
 			}
 		}

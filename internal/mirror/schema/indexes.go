@@ -20,6 +20,9 @@ func (a *alteration) createIndexes(ctx context.Context, t *catalog.Table) error 
 			return definitionError(t.Entity, "cannot index %q, which is not a declared field", index.Field)
 		}
 		f := t.Columns[i]
+		if err := a.freeIndexName(ctx, t, IndexName(t, f)); err != nil {
+			return err
+		}
 		if index.Unique {
 			refusal, err := a.try(ctx, fmt.Sprintf(`CREATE UNIQUE INDEX IF NOT EXISTS %s ON %s (%s)`, IndexName(t, f), t.SQL(), db.Quote(f.Column)))
 			if err != nil {
@@ -36,6 +39,17 @@ func (a *alteration) createIndexes(ctx context.Context, t *catalog.Table) error 
 	return nil
 }
 
+// freeIndexName takes a name from the index of a table that was renamed.
+func (a *alteration) freeIndexName(ctx context.Context, t *catalog.Table, name string) error {
+	index := db.Quote(a.source.Name, name)
+	taken, err := db.Collect[int64](ctx, a.tx, `
+		SELECT indexrelid::bigint FROM pg_index WHERE indexrelid = to_regclass($1) AND indrelid <> to_regclass($2)`, index, t.SQL())
+	if err != nil || len(taken) == 0 {
+		return err
+	}
+	return a.exec(ctx, fmt.Sprintf(`ALTER INDEX %s RENAME TO former_%s_%d`, index, name, taken[0]))
+}
+
 func (a *alteration) plainIndex(ctx context.Context, t *catalog.Table, f catalog.Field) error {
 	return a.exec(ctx, fmt.Sprintf(`CREATE INDEX IF NOT EXISTS %s ON %s (%s)`, IndexName(t, f), t.SQL(), db.Quote(f.Column)))
 }
@@ -44,6 +58,9 @@ func (a *alteration) plainIndex(ctx context.Context, t *catalog.Table, f catalog
 func (s *Schema) RelaxIndex(ctx context.Context, t *catalog.Table, f catalog.Field) error {
 	return s.alter(ctx, t.Source, func(a *alteration) error {
 		if _, err := catalog.Lock(ctx, a.tx, a.source, t.Entity); err != nil {
+			return err
+		}
+		if err := a.exclusive(ctx, t.SQL(), patience); err != nil {
 			return err
 		}
 		if err := a.exec(ctx, `DROP INDEX IF EXISTS `+db.Quote(t.Source.Name, IndexName(t, f))); err != nil {

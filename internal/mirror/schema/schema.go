@@ -46,11 +46,9 @@ type alteration struct {
 
 func (s *Schema) alter(ctx context.Context, source *loaders.Source, fn func(*alteration) error) error {
 	return db.BulkTx(ctx, s.pool, func(tx pgx.Tx) error {
-		// While DDL waits behind a long query, every other reader waits behind
-		// the DDL. So it gives up after a few seconds and is tried again later.
 		batch := &pgx.Batch{}
 		batch.Queue(`SELECT pg_advisory_xact_lock(hashtextextended('freshet.alter ' || $1, 0))`, source.Name)
-		batch.Queue(`SELECT set_config('lock_timeout', '5s', true), set_config('freshet.writer', 'on', true)`)
+		batch.Queue(`SELECT set_config('lock_timeout', $1, true), set_config('freshet.writer', 'on', true)`, patience.String())
 		if err := tx.SendBatch(ctx, batch).Close(); err != nil {
 			return err
 		}
@@ -63,14 +61,14 @@ func (a *alteration) exec(ctx context.Context, sql string, args ...any) error {
 	return err
 }
 
-// try runs a statement that the data or a dependent view may rule out, and
+// try runs a statement that the data, a dependent view or a missing table may rule out, and
 // returns that refusal apart from other errors.
 func (a *alteration) try(ctx context.Context, sql string) (refusal, err error) {
 	err = pgx.BeginFunc(ctx, a.tx, func(tx pgx.Tx) error {
 		_, err := tx.Exec(ctx, sql)
 		return err
 	})
-	if code := db.Code(err); code != "" && slices.Contains([]string{"0A", "22", "23", "2B", "42"}, code[:2]) {
+	if code := db.Code(err); code != "" && slices.Contains([]string{"0A", "22", "23", "2B", "3F", "42"}, code[:2]) {
 		return err, nil
 	}
 	return nil, err
@@ -84,10 +82,13 @@ func (a *alteration) addColumns(ctx context.Context, t *catalog.Table, fields ..
 	for i, f := range fields {
 		adds[i] = "ADD " + db.Quote(f.Column) + " " + column.SQLType(f.Type)
 	}
-	return a.exec(ctx, `ALTER TABLE `+t.SQL()+` `+strings.Join(adds, ", "))
+	return a.alterTable(ctx, t.SQL(), strings.Join(adds, ", "))
 }
 
 func (a *alteration) retype(ctx context.Context, table, name string, to loaders.Type, value string) (refusal, err error) {
+	if err := a.exclusive(ctx, table, patience); err != nil {
+		return nil, err
+	}
 	return a.try(ctx, fmt.Sprintf(`ALTER TABLE %s ALTER %s TYPE %[3]s USING %[4]s::%[3]s`, table, db.Quote(name), column.SQLType(to), value))
 }
 

@@ -16,7 +16,8 @@ import (
 // be loaded. It ends a rebuild.
 func (s *Store) Purge(ctx context.Context, tx pgx.Tx, t *catalog.Table) error {
 	const atOnce = 50_000
-	if _, err := tx.Exec(ctx, `SET LOCAL freshet.writer = 'on'; SET LOCAL enable_seqscan = on`); err != nil {
+	// The triggers stay on, to make stale what a user's foreign key changes in other rows.
+	if _, err := tx.Exec(ctx, `SET LOCAL freshet.writer = 'purge'; SET LOCAL enable_seqscan = on`); err != nil {
 		return err
 	}
 	if err := syncmeta.ForgetUnloadable(ctx, tx, t); err != nil {

@@ -29,10 +29,12 @@ const (
 	DoubtAbsent DoubtKind = "absent_key"
 	// DoubtIdentity is children of different parents that share an id.
 	DoubtIdentity DoubtKind = "shared_id"
+	// DoubtColumns is values that wait in _rescued, because a long transaction keeps their table from being altered.
+	DoubtColumns DoubtKind = "columns"
 )
 
 // DoubtKinds holds all the kinds.
-var DoubtKinds = []DoubtKind{DoubtPass, DoubtDeletions, DoubtEmptied, DoubtBound, DoubtAbsent, DoubtIdentity}
+var DoubtKinds = []DoubtKind{DoubtPass, DoubtDeletions, DoubtEmptied, DoubtBound, DoubtAbsent, DoubtIdentity, DoubtColumns}
 
 // Doubt is a standing reason why the mirror may not equal its source.
 type Doubt struct {

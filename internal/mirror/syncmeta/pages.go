@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -12,14 +13,36 @@ import (
 	"github.com/freshet-sync/freshet/internal/mirror/catalog"
 )
 
-// PageKey names one page of a list or of a parent's collection. Its first byte
-// is zero only for a page of a full scan.
+// The first byte of a page's key says what it is of, and so when it is no longer needed.
+const (
+	scanPage = iota
+	collectionPage
+	incrementalPage
+)
+
+// PageKey names one page of a list or of a parent's collection.
 func PageKey(loader, parent, cursor string, incremental bool) []byte {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q", loader, parent, cursor))
-	if sum[0] = 0; incremental || parent != "" {
-		sum[0] = 1
+	switch {
+	case parent != "":
+		sum[0] = collectionPage
+	case incremental:
+		sum[0] = incrementalPage
+	default:
+		sum[0] = scanPage
 	}
 	return sum[:16]
+}
+
+// queueForgetIncremental drops the pages of incremental passes before the one that began at the given time.
+func queueForgetIncremental(batch *pgx.Batch, t *catalog.Table, began time.Time) {
+	batch.Queue(`DELETE FROM freshet.pages WHERE entity_id = $1 AND key >= $3 AND used_at < $2`, t.ID, began, []byte{incrementalPage})
+}
+
+// ForgetPages drops all validators of an entity's pages.
+func ForgetPages(ctx context.Context, q db.Querier, entity int32) error {
+	_, err := q.Exec(ctx, `DELETE FROM freshet.pages WHERE entity_id = $1`, entity)
+	return err
 }
 
 // HasPages reports whether any validator of a page of the entity's records is stored.

@@ -118,6 +118,9 @@ type Step struct {
 	// Only narrows what counts as stale.
 	Only Only `json:"only,omitempty"`
 
+	// Generation is that of the entity's table when the step began.
+	Generation int32 `json:"generation,omitempty"`
+
 	Status    string    `json:"status"`
 	StartedAt time.Time `json:"started_at,omitzero"`
 	EndedAt   time.Time `json:"ended_at,omitzero"`
@@ -151,6 +154,14 @@ const (
 
 // Ended reports whether the step has ended.
 func (s *Step) Ended() bool { return s.Status != Queued && s.Status != Running }
+
+// Restart makes the step one that has not begun. Its requests still count.
+func (s *Step) Restart() {
+	*s = Step{
+		Stage: s.Stage, Entity: s.Entity, Loader: s.Loader, ID: s.ID, Fields: s.Fields, Discover: s.Discover, Only: s.Only,
+		Status: Queued, Report: Report{Counts: tally.Counts{Requests: s.Counts.Requests}, Warnings: s.Warnings},
+	}
+}
 
 // Total adds up the run's report and those of its steps.
 func (r *Run) Total() Report {

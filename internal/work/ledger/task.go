@@ -201,3 +201,8 @@ func (t *Task) Redeliver(ctx context.Context, q db.Querier) (*Task, error) {
 		WHERE id = $1 AND delivery = $2 AND claim = $3 AND NOT running
 		RETURNING `+taskColumns, t.ID, t.Delivery, t.Claim)
 }
+
+// BusySources returns the sources that have a task.
+func BusySources(ctx context.Context, q db.Querier) ([]string, error) {
+	return db.Collect[string](ctx, q, `SELECT DISTINCT source FROM freshet.tasks`)
+}

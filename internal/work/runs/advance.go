@@ -54,6 +54,9 @@ func (m *move) begin(ctx context.Context) error {
 }
 
 func (m *move) advanceSteps(ctx context.Context) (err error) {
+	if err := m.restartSteps(ctx); err != nil {
+		return err
+	}
 	if m.open, err = ledger.OpenTasks(ctx, m.tx, m.run.ID); err != nil {
 		return err
 	}
@@ -208,7 +211,7 @@ func (m *move) beginStep(ctx context.Context, i int, step *ledger.Step, t *catal
 	if err != nil {
 		return err
 	}
-	step.Status, step.StartedAt = ledger.Running, m.now
+	step.Status, step.StartedAt, step.Generation = ledger.Running, m.now, t.Generation
 	m.skip(step, a.skipped, a.saved)
 	switch {
 	case a.pass != nil:

@@ -34,6 +34,7 @@ func (r *Runs) Reconcile(ctx context.Context, control db.Querier) error {
 	}
 	err = errors.Join(r.queues.Enqueue(ctx, reclaimed...), r.redeliver(ctx, control))
 	marked, markErr := syncmeta.MarkedEntities(ctx, control)
+	err = errors.Join(err, r.mend(ctx, control, marked))
 	for _, name := range marked {
 		// The marks of an entity that has left the configuration wait for its return.
 		if source, err := r.catalog.Source(ctx, name[0]); err == nil && source.Entity(name[1]) != nil {

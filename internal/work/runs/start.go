@@ -57,6 +57,7 @@ func (r *Runs) Start(ctx context.Context, name string, req ledger.Request) (id s
 			}
 			if other.EndedAt == nil {
 				id, joined, other.Joined = other.ID, true, other.Joined || !req.Scheduled
+				other.Warnings = other.Warnings.With(run.Warnings...)
 				if err := renew(ctx, tx, other, run); err != nil {
 					return err
 				}
