@@ -94,7 +94,7 @@ func (e *Engine) Reconcile(ctx context.Context) {
 
 func (e *Engine) prune(ctx context.Context) error {
 	_, err := changelog.Prune(ctx, e.Pool, e.Config.ChangeRetention)
-	return errors.Join(err, syncmeta.PruneFailures(ctx, e.Pool),
+	return errors.Join(err, syncmeta.PruneFailures(ctx, e.Pool), syncmeta.Prune(ctx, e.Pool),
 		ledger.Prune(ctx, e.Pool, e.Config.RunRetention), e.Verifier.Prune(ctx, e.Config.RunRetention))
 }
 

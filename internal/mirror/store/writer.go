@@ -139,6 +139,9 @@ func (w *writer) rows(ctx context.Context, tx pgx.Tx, work []pending) ([]*userta
 			known = append(known, p.ID)
 		}
 	}
+	if err := w.undo(ctx, tx, work, rows); err != nil {
+		return nil, err
+	}
 	var old map[string][][]byte
 	var edited map[string][]string
 	if len(known) > 0 {
@@ -220,6 +223,9 @@ func (w *writer) count(work []pending, result *Result) {
 			result.Warnings = result.Warnings.With(fmt.Sprintf("%s: NUL or invalid Unicode in some values is stored as U+FFFD", w.table))
 		}
 		for name := range p.Misfits {
+			if w.table.Frozen { // a doubt tells of them
+				break
+			}
 			warning := fmt.Sprintf("%s: the table is too wide for some fields; their values are in _rescued", w.table)
 			if i, ok := w.table.ColumnNamed(name); ok && !p.Wide {
 				warning = fmt.Sprintf("%s: some values of %s are not of type %s; they are in _rescued", w.table, name, w.table.Columns[i].Type)

@@ -65,6 +65,7 @@ func SaveList(ctx context.Context, q db.Querier, t *catalog.Table, l ListState, 
 		SET passed_at = nullif($2, $9::timestamptz), scanned_at = nullif($3, $9::timestamptz),
 		    pages = $4, records = $5, max_id = $6, cursor = $7, unfinished = $8
 		WHERE entity_id = $1`, t.ID, l.PassedAt, l.ScannedAt, l.Pages, l.Records, l.MaxID, l.Cursor, l.Unfinished, time.Time{})
+	queueForgetIncremental(batch, t, l.PassedAt)
 	if scanned {
 		batch.Queue(`DELETE FROM freshet.deletion_bases WHERE entity_id = $1`, t.ID)
 		batch.Queue(`DELETE FROM freshet.pages WHERE entity_id = $1 AND used_at < $2 AND get_byte(key, 0) = 0`, t.ID, l.ScannedAt)
