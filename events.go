@@ -27,6 +27,9 @@ type (
 	// OperationPushed says that the source has an edit. If the source gave the
 	// record another id, ReplacedBy holds it.
 	OperationPushed = events.OperationPushed
+	// OperationIgnored stands in for OperationPushed when the source answered
+	// with success and did not take the edit's Columns or, with none, a delete.
+	OperationIgnored = events.OperationIgnored
 	// OperationFailed has the Error of one attempt. If Rejected is set, the
 	// operation waits for a person; otherwise it is tried again.
 	OperationFailed = events.OperationFailed
@@ -42,7 +45,7 @@ type (
 // Event is one of the types that can be subscribed to.
 type Event interface {
 	RunStarted | RunProgress | RunEnded |
-		OperationPushed | OperationFailed | ConflictDetected | ConflictResolved | ConflictUnresolved
+		OperationPushed | OperationIgnored | OperationFailed | ConflictDetected | ConflictResolved | ConflictUnresolved
 }
 
 // Subscribe has fn called with every event of its type until cancel is called.

@@ -24,6 +24,12 @@ type Write struct {
 	BatchSize int
 	// Needs is as for a Loader. The values are those after the edit.
 	Needs []string
+	// To holds, by the name of a declared field, the dotted path at which an
+	// Operation has its value, for a source that takes it elsewhere than it gives it.
+	To map[string]string
+	// ConfirmOver, if set, is the most rows of the entity that one transaction
+	// may edit. All edits of a larger one are held until a person confirms them.
+	ConfirmOver *int
 
 	// Version is the dotted path of the value in a record that changes with
 	// every write, such as its time of change. Alternatives are separated by "|".
@@ -183,6 +189,8 @@ func (w *Write) validate(at place, local bool) error {
 		return at.errorf("add at least one of create, update and delete")
 	case w.Batch != nil && w.BatchSize < 1:
 		return at.in("batch_size").errorf("must be at least 1")
+	case w.ConfirmOver != nil && *w.ConfirmOver < 0:
+		return at.in("confirm_over").errorf("must not be negative; leave it out to hold nothing")
 	case w.Merge != nil && w.Conflict != Merge:
 		return at.in("conflict").errorf("a Merge function is called only under the strategy merge; set it")
 	case w.Resolve != nil && w.Conflict != Manual:

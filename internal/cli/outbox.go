@@ -22,9 +22,9 @@ import (
 func outboxCommand(a *app) *cobra.Command {
 	command := &cobra.Command{
 		Use:   "outbox",
-		Short: "List, retry, resolve or discard local edits that the source does not have yet",
+		Short: "List, confirm, retry, resolve or discard local edits that the source does not have yet",
 	}
-	command.AddCommand(outboxListCommand(a), outboxRetryCommand(a), outboxResolveCommand(a), outboxDiscardCommand(a))
+	command.AddCommand(outboxListCommand(a), outboxConfirmCommand(a), outboxRetryCommand(a), outboxResolveCommand(a), outboxDiscardCommand(a))
 	return command
 }
 
@@ -38,12 +38,12 @@ func outboxListCommand(a *app) *cobra.Command {
 			if filter.Limit < 0 {
 				return usagef("--limit must not be negative")
 			}
-			e, err := a.openFor(command.Context(), args)
+			filter.Source = strings.Join(args, "")
+			e, err := a.openOutbox(command.Context(), filter.Source)
 			if err != nil {
 				return err
 			}
 			defer e.Close()
-			filter.Source = strings.Join(args, "")
 			operations, err := e.Outbox.List(command.Context(), filter)
 			if err != nil {
 				return err
@@ -56,9 +56,31 @@ func outboxListCommand(a *app) *cobra.Command {
 		},
 	}
 	command.Flags().StringVar(&filter.Entity, "entity", "", "only those of this `entity`")
-	command.Flags().StringVar(&filter.State, "state", "", "only those in this `state`: pending, conflict or rejected")
+	command.Flags().StringVar(&filter.State, "state", "", "only those in this `state`: pending, held, conflict, rejected or ignored")
+	command.Flags().StringVar(&filter.Transaction, "transaction", "", "only the held ones of this `transaction`")
 	command.Flags().IntVar(&filter.Limit, "limit", 0, "at most this many, the oldest first")
 	return command
+}
+
+// openOutbox is openFor, but also takes a source that is left only in the outbox.
+func (a *app) openOutbox(ctx context.Context, source string) (*engine.Engine, error) {
+	if source == "" {
+		return a.openFor(ctx, nil)
+	}
+	cfg, err := a.config()
+	if err != nil {
+		return nil, err
+	}
+	_, unknown := pickSources(cfg, []string{source})
+	e, err := a.openDatabase(ctx, cfg)
+	if err != nil || unknown == nil {
+		return e, cmp.Or(unknown, err)
+	}
+	if has, err := e.Outbox.Has(ctx, source); !has {
+		e.Close()
+		return nil, cmp.Or(err, unknown)
+	}
+	return e, nil
 }
 
 func (a *app) printOperations(operations []outbox.Operation) {
@@ -76,12 +98,18 @@ func (a *app) printOperations(operations []outbox.Operation) {
 			shorten(strings.Join(slices.Sorted(maps.Keys(op.Changes)), ", ")))
 	}
 	a.out.printTable("", list)
+	told := map[string]bool{}
 	for _, op := range operations {
-		if op.Error == "" {
+		if op.State == outbox.Held && !told[op.Transaction] {
+			told[op.Transaction] = true
+			a.out.printf("\n%s held: %s\n  freshet outbox confirm --transaction %[3]s\n  freshet outbox discard --transaction %[3]s\n",
+				plural(op.HeldTogether, "operation"), oneLine(op.Error), oneLine(op.Transaction))
+		}
+		if op.Error == "" || op.State == outbox.Held {
 			continue
 		}
 		a.out.printf("\n%s: %s\n", op.ID[:8], oneLine(op.Error))
-		if op.State != outbox.Conflict || len(op.Server) == 0 {
+		if op.State != outbox.Conflict && op.State != outbox.Ignored || len(op.Server) == 0 {
 			continue
 		}
 		fields := a.out.newTable("FIELD", "BASE", "LOCAL", "SOURCE")
@@ -100,13 +128,28 @@ func shorten(text string) string {
 	return text
 }
 
+func outboxConfirmCommand(a *app) *cobra.Command {
+	pick := operationPicker{confirms: true}
+	return pick.flags(&cobra.Command{
+		Use:   "confirm OPERATION...",
+		Short: "Let edits go that confirm_over has held",
+		Example: `  freshet outbox confirm --transaction 7421-1797734135
+  freshet outbox confirm --all --source shop`,
+		RunE: func(command *cobra.Command, args []string) error {
+			return a.changeOperations(command.Context(), pick, args, "confirmed", func(ctx context.Context, e *engine.Engine, id string) error {
+				return e.Outbox.Confirm(ctx, id)
+			})
+		},
+	})
+}
+
 func outboxRetryCommand(a *app) *cobra.Command {
 	var pick operationPicker
 	return pick.flags(&cobra.Command{
 		Use:   "retry [OPERATION...]",
 		Short: "Have operations sent again by a running worker or the next sync",
-		Long: `Retry makes rejected and conflicting operations pending again, and ends the
-backoff of pending ones. With no operation named, it retries all.`,
+		Long: `Retry makes rejected, conflicting and ignored operations pending again, and ends
+the backoff of pending ones. With no operation named, it retries all but held ones.`,
 		RunE: func(command *cobra.Command, args []string) error {
 			pick.all = pick.all || len(args) == 0
 			return a.changeOperations(command.Context(), pick, args, "retried", func(ctx context.Context, e *engine.Engine, id string) error {
@@ -117,7 +160,7 @@ backoff of pending ones. With no operation named, it retries all.`,
 }
 
 func outboxDiscardCommand(a *app) *cobra.Command {
-	var pick operationPicker
+	pick := operationPicker{withHeld: true}
 	return pick.flags(&cobra.Command{
 		Use:   "discard OPERATION...",
 		Short: "Give up edits, and return their rows to what the source has",
@@ -186,11 +229,15 @@ A running worker, or the next sync, sends what is to be sent.`,
 type operationPicker struct {
 	all    bool
 	filter outbox.Filter
+	// withHeld has --all take held operations too, and confirms has it confirm them in one step.
+	withHeld, confirms bool
 }
 
 func (p *operationPicker) flags(command *cobra.Command) *cobra.Command {
 	command.Flags().BoolVar(&p.all, "all", false, "take all operations, in place of named ones")
 	command.Flags().StringVar(&p.filter.Source, "source", "", "with --all, only those of this `source`")
+	command.Flags().StringVar(&p.filter.Entity, "entity", "", "with --all, only those of this `entity`")
+	command.Flags().StringVar(&p.filter.Transaction, "transaction", "", "take the held operations of this `transaction`")
 	command.Flags().StringVar(&p.filter.State, "state", "", "with --all, only those in this `state`")
 	return command
 }
@@ -199,32 +246,27 @@ func (p *operationPicker) flags(command *cobra.Command) *cobra.Command {
 func (a *app) changeOperations(ctx context.Context, pick operationPicker, ids []string, done string,
 	change func(context.Context, *engine.Engine, string) error,
 ) error {
-	if pick.all == (len(ids) > 0) {
+	if pick.all = pick.all || pick.filter.Transaction != ""; pick.all == (len(ids) > 0) {
 		return usagef(`name operations by their ids, as "freshet outbox list" shows them, or give --all; not both`)
 	}
 	if !pick.all && pick.filter != (outbox.Filter{}) {
-		return usagef("--source and --state go with --all, not with named operations")
+		return usagef("--entity, --source and --state go with --all, not with named operations")
 	}
-	var source []string
-	if pick.filter.Source != "" {
-		source = append(source, pick.filter.Source)
-	}
-	e, err := a.openFor(ctx, source)
+	e, err := a.openOutbox(ctx, pick.filter.Source)
 	if err != nil {
 		return err
 	}
 	defer e.Close()
-	if pick.all {
-		operations, err := e.Outbox.List(ctx, pick.filter)
-		if err != nil {
-			return err
-		}
-		// From the last, so that giving up one never has a worker send the next.
-		for _, op := range slices.Backward(operations) {
-			ids = append(ids, op.ID)
-		}
+	var confirmed []string
+	if pick.all && pick.confirms {
+		confirmed, err = e.Outbox.ConfirmAll(ctx, pick.filter)
+	} else if pick.all {
+		ids, err = e.Outbox.Pick(ctx, pick.filter, pick.withHeld)
 	}
-	changed := []string{}
+	if err != nil {
+		return err
+	}
+	changed := append([]string{}, confirmed...)
 	var refusals []error
 	for _, id := range ids {
 		err := change(ctx, e, id)

@@ -16,6 +16,14 @@ type OperationPushed struct {
 	ReplacedBy string
 }
 
+// OperationIgnored is published in place of OperationPushed when the source has
+// answered with success and not taken these Columns or, with none, a delete.
+type OperationIgnored struct {
+	Operation
+	Columns    []string
+	ReplacedBy string
+}
+
 // OperationFailed is published for each attempt that fails. A rejected
 // operation waits for a person; any other is tried again.
 type OperationFailed struct {

@@ -75,6 +75,8 @@ type Entity struct {
 type Write struct {
 	// Conflict replaces the source's strategy.
 	Conflict loaders.Strategy `yaml:"conflict" enum:"auto_preserve,server_wins,client_wins,last_write_wins,merge,manual"`
+	// ConfirmOver holds a transaction that edits more rows until it is confirmed.
+	ConfirmOver *int `yaml:"confirm_over"`
 }
 
 // Field declares one value of a record.
@@ -141,6 +143,7 @@ func (c Config) entity(client *httpapi.Client, e Entity) loaders.Entity {
 		ChecksBase:     true,
 		Conflict:       cmp.Or(e.Write.Conflict, c.Conflict),
 		DropUnresolved: c.DropUnresolved,
+		ConfirmOver:    e.Write.ConfirmOver,
 	}
 	if c.BatchSize > 0 {
 		entity.Write.Batch, entity.Write.BatchSize = k.pushBatch, c.BatchSize

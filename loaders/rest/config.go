@@ -163,6 +163,8 @@ type Field struct {
 	Type string `yaml:"type" shorthand:"true" enum:"text,integer,number,boolean,timestamp,date,json"`
 	// From is the value's dotted path in the record. Empty means the key Name.
 	From string `yaml:"from"`
+	// To is the dotted path at which a write puts the value. Empty means where it is read.
+	To string `yaml:"to"`
 	// Ref names the entity whose id this field holds.
 	Ref string `yaml:"ref"`
 	// Static fields are loaded again only when invalidated.

@@ -2,7 +2,9 @@ package rest
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"net/http"
 	"regexp"
 	"slices"
 	"strings"
@@ -16,6 +18,10 @@ import (
 var (
 	operationStart = regexp.MustCompile(`^(\s|#.*\n)*(\{\s*[A-Za-z_.#]|(query|mutation|fragment)\b[^{]*\{)`)
 	bareArgument   = regexp.MustCompile(`\w:\s*\[?\{[\w.]+\}`)
+	// passingFailure matches the codes and messages of failures that are the server's own.
+	passingFailure = regexp.MustCompile(`(?i)internal|unavailable|time.?out|timed out|deadlock|try again|went wrong|unexpected error|rate.?limit|too many requests`)
+	// invalidRequest matches how the reference implementation words a request that it will not run.
+	invalidRequest = regexp.MustCompile(`^(Variable "\$|Syntax Error|Cannot query field|Unknown (argument|type))`)
 )
 
 // isGraphQL tells a GraphQL document from the search text that other APIs take
@@ -53,6 +59,36 @@ func (e *endpoint) graphQLError(resp *httpapi.Response, doc document) error {
 		return fmt.Errorf("%w: %w", err, loaders.ErrNotFound)
 	}
 	return err
+}
+
+// mutationError makes a rejection of a mutation's failure, unless that looks like
+// passing. Many servers give no code, and the same values would be refused for ever.
+func (e *endpoint) mutationError(resp *httpapi.Response, doc document, err error) error {
+	if status, ok := errors.AsType[*httpapi.StatusError](err); ok {
+		// Some servers answer a variable of the wrong type with 500.
+		if status.Status == http.StatusInternalServerError && invalidRequest.MatchString(gjson.GetBytes(status.Body, "errors.0.message").Str) {
+			return permanentf("%s", err)
+		}
+		return err
+	}
+	if err == nil {
+		for _, payload := range doc.get("data").Map() {
+			if refusals := payload.Get("userErrors"); isSet(refusals) {
+				return permanentf("%s: the mutation was refused: %s", resp.Request, e.client.Excerpt([]byte(refusals.Raw)))
+			}
+		}
+		return nil
+	}
+	_, limited := errors.AsType[*loaders.RateLimitError](err)
+	if resp == nil || limited || errors.Is(err, loaders.ErrDenied) || errors.Is(err, loaders.ErrNotFound) {
+		return err
+	}
+	first := doc.get("errors.0")
+	message := first.Get("message").Str
+	if !invalidRequest.MatchString(message) && passingFailure.MatchString(first.Get("extensions.code").String()+" "+first.Get("type").Str+" "+message) {
+		return err
+	}
+	return loaders.Permanent(err)
 }
 
 func texts(array gjson.Result) []string {

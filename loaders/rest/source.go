@@ -88,7 +88,9 @@ func (s scope) compile() (loaders.Entity, error) {
 		entity.Collections = append(entity.Collections, collection)
 	}
 	if e.Write != nil {
-		entity.Write, err = s.write(at.in("write"), *e.Write, entity.Get)
+		if entity.Write, err = s.write(at.in("write"), *e.Write, entity.Get); err == nil {
+			entity.Write.To, err = e.writtenTo(at)
+		}
 	}
 	return entity, err
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"net/http"
+	"slices"
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
@@ -20,6 +21,8 @@ type Write struct {
 	Update *WriteEndpoint `yaml:"update"`
 	// Delete is a DELETE unless it names another method.
 	Delete *WriteEndpoint `yaml:"delete"`
+	// ConfirmOver holds a transaction that edits more rows until it is confirmed.
+	ConfirmOver *int `yaml:"confirm_over"`
 	// Conflict replaces the source's strategy.
 	Conflict loaders.Strategy `yaml:"conflict" enum:"auto_preserve,server_wins,client_wins,last_write_wins,merge,manual"`
 	// DropUnresolved gives up an edit whose conflict stays unresolved.
@@ -48,8 +51,9 @@ type WriteEndpoint struct {
 	Send string `yaml:"send" enum:"changes,record"`
 	// Body is JSON to send with the fields.
 	Body json.RawMessage `yaml:"body"`
-	// Wrap is the dotted path in the body at which the fields go. Empty means
-	// its top level.
+	// Wrap is the dotted path in the body at which the fields go, beside what the
+	// body has there. Empty means its top level. In GraphQL it names a variable,
+	// or with "variables" makes each field one.
 	Wrap string `yaml:"wrap"`
 	// Records is the dotted path of the record in the answer. Empty means the
 	// whole body, or else the place where get has it.
@@ -64,6 +68,7 @@ func (s scope) write(at place, config Write, get *loaders.Loader) (*loaders.Writ
 		ChecksBase:     config.ChecksBase,
 		Conflict:       cmp.Or(config.Conflict, s.config.Conflict),
 		DropUnresolved: config.DropUnresolved,
+		ConfirmOver:    config.ConfirmOver,
 	}
 	if name := config.IdempotencyHeader; name != "" && !httpguts.ValidHeaderFieldName(name) {
 		return nil, at.in("idempotency_header").errorf("must be the name of a header, such as Idempotency-Key")
@@ -75,6 +80,12 @@ func (s scope) write(at place, config Write, get *loaders.Loader) (*loaders.Writ
 		}
 		if get != nil {
 			write.Read = readThrough(get)
+			if update := *config.Update; update.Records == "" && update.Wrap != "" {
+				// Some APIs give a record in the wrapper in which they take it.
+				update.Records = update.Wrap
+				wrapped, _ := s.impliedGet(at.in("update"), update) // only its records differ from one that is valid
+				write.Read = readEither(write.Read, readThrough(wrapped))
+			}
 		}
 	}
 	compile := func(kind loaders.OperationKind, method string, e *WriteEndpoint) sendFunc {
@@ -116,10 +127,13 @@ func (s scope) writer(at place, kind loaders.OperationKind, method string, e Wri
 	case ep.body != nil && ep.body[0].raw != "{" && kind != loaders.Delete:
 		return nil, at.in("body").errorf("must be a mapping, to take the record's fields")
 	case ep.graphQL && e.Wrap == "" && kind != loaders.Delete:
-		return nil, at.in("wrap").errorf("name the variable that takes the fields, as in wrap: input")
+		return nil, at.in("wrap").errorf("name the variable that takes the fields, as in wrap: input, or make each field one with wrap: variables")
 	}
 	if w.wrap, err = ep.param(at.in("wrap"), e.Wrap, "body"); err != nil {
 		return nil, err
+	}
+	if ep.graphQL && e.Wrap == "variables" {
+		w.wrap.name = e.Wrap
 	}
 	if w.binding, err = s.bind(ep, false); err != nil {
 		return nil, err
@@ -129,6 +143,33 @@ func (s scope) writer(at place, kind loaders.OperationKind, method string, e Wri
 		return nil, at.in("path").errorf("is the same for every record; put {id} in the path, query or body")
 	}
 	return w, nil
+}
+
+// writtenTo returns the fields' paths in a write, for those that have their own.
+func (e *Entity) writtenTo(at place) (map[string]string, error) {
+	to := map[string]string{}
+	add := func(at place, fields []Field) error {
+		for _, f := range fields {
+			if f.To == "" {
+				continue
+			}
+			if slices.Contains(strings.Split(f.To, "."), "") {
+				return at.in("fields", f.Name, "to").errorf("must be a key or a dotted path, such as status_id")
+			}
+			for other, path := range to {
+				if strings.HasPrefix(path+".", f.To+".") || strings.HasPrefix(f.To, path+".") {
+					return at.in("fields", f.Name, "to").errorf("would overwrite the field %s, which goes to %s; give each its own key", other, path)
+				}
+			}
+			to[f.Name] = f.To
+		}
+		return nil
+	}
+	err := add(at, e.Fields)
+	for _, l := range e.Loaders {
+		err = cmp.Or(err, add(at.in("loaders", l.Name), l.Fields))
+	}
+	return to, err
 }
 
 // impliedGet returns a get of the address that an update patches or replaces,

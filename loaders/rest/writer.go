@@ -4,12 +4,12 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"maps"
 	"net/http"
 	"net/url"
 	"path"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"github.com/tidwall/gjson"
 	"github.com/tidwall/sjson"
@@ -23,6 +23,8 @@ import (
 const noRequest = "--------"
 
 type sendFunc = func(context.Context, loaders.Operation) (loaders.Receipt, error)
+
+type readFunc = func(context.Context, loaders.Target) (loaders.Answer, error)
 
 // writer sends one kind of operation.
 type writer struct {
@@ -55,7 +57,11 @@ func (w *writer) send(ctx context.Context, op loaders.Operation) (loaders.Receip
 	case err != nil:
 		return loaders.Receipt{}, err
 	}
-	receipt := loaders.Receipt{Record: w.record(doc, op, append(slices.Clip(w.recordAt), "data")), Validator: validatorOf(resp.Header)}
+	paths := append(slices.Clip(w.recordAt), "data")
+	if w.graphQL && op.Kind == loaders.Update {
+		paths = append(paths, "data."+doc.get("data").Get("@keys.0").Str)
+	}
+	receipt := loaders.Receipt{Record: w.record(doc, op, paths), Validator: validatorOf(resp.Header)}
 	if receipt.Record == nil && reportsFailure(doc) {
 		return loaders.Receipt{}, permanentf("%s: HTTP %d, but the answer reports an error: %s", resp.Request, resp.Status, w.client.Excerpt(resp.Body))
 	}
@@ -99,7 +105,11 @@ func (w *writer) exchange(ctx context.Context, op loaders.Operation, etag string
 		req.Header.Set("If-Match", etag)
 	}
 	req.AnyBody = !w.graphQL
-	return w.do(ctx, req)
+	resp, doc, err := w.do(ctx, req)
+	if w.graphQL && !doc.accepted {
+		err = w.mutationError(resp, doc, err)
+	}
+	return resp, doc, err
 }
 
 func (w *writer) setFields(req *httpapi.Request, op loaders.Operation) (err error) {
@@ -111,20 +121,24 @@ func (w *writer) setFields(req *httpapi.Request, op loaders.Operation) (err erro
 			return permanentf("cannot set %s in the request's body: %w", w.write.Version, err)
 		}
 	}
-	switch {
-	case w.wrap.name != "":
-		return w.wrap.set(req, string(fields))
-	case req.Body == nil:
-		req.Body = fields
+	if w.wrap.name == "" {
+		req.Body = laidOver(req.Body, fields)
 		return nil
 	}
-	var body, own map[string]json.RawMessage
-	if err := errors.Join(json.Unmarshal(req.Body, &body), json.Unmarshal(fields, &own)); err != nil {
-		return permanentf("cannot join the body and the record's fields: %w", err)
+	return w.wrap.set(req, string(laidOver([]byte(gjson.GetBytes(req.Body, w.wrap.name).Raw), fields)))
+}
+
+// laidOver returns top, with the keys that only base has wherever both have an object.
+func laidOver(base, top json.RawMessage) json.RawMessage {
+	var merged, own map[string]json.RawMessage
+	if json.Unmarshal(base, &merged) != nil || json.Unmarshal(top, &own) != nil || merged == nil || own == nil {
+		return top
 	}
-	maps.Copy(body, own)
-	req.Body, err = json.Marshal(body)
-	return err
+	for key, value := range own {
+		merged[key] = laidOver(merged[key], value)
+	}
+	out, _ := json.Marshal(merged) // every value is valid JSON
+	return out
 }
 
 // stillHasWeak reports whether a refused ETag is weak and yet current. A server
@@ -165,7 +179,7 @@ func (w *writer) holdsKey(record gjson.Result, op loaders.Operation) bool {
 
 // readThrough reads with a get that was only implied, and so may not exist: its
 // refusal says nothing about the record.
-func readThrough(get *loaders.Loader) func(context.Context, loaders.Target) (loaders.Answer, error) {
+func readThrough(get *loaders.Loader) readFunc {
 	return func(ctx context.Context, target loaders.Target) (loaders.Answer, error) {
 		answers, err := get.Load(ctx, []loaders.Target{target})
 		switch {
@@ -176,6 +190,19 @@ func readThrough(get *loaders.Loader) func(context.Context, loaders.Target) (loa
 			return answers[0], nil
 		}
 		return loaders.Answer{}, err
+	}
+}
+
+// readEither reads in one of two ways, and tries the other at the next read if that shows nothing.
+func readEither(ways ...readFunc) readFunc {
+	var current atomic.Int32
+	return func(ctx context.Context, target loaders.Target) (loaders.Answer, error) {
+		i := current.Load()
+		answer, err := ways[i](ctx, target)
+		if err == nil && answer.Record == nil {
+			current.CompareAndSwap(i, 1-i)
+		}
+		return answer, err
 	}
 }
 

@@ -50,7 +50,7 @@ func Decide(ctx context.Context, w *loaders.Write, c loaders.Conflict) (loaders.
 		switch {
 		case w.Conflict == loaders.Merge:
 			server.set(key, local[key])
-		case !slices.Contains(serverKeys, key) && !isVersion(w, key):
+		case !KeptBySource(w, key):
 			server.set(key, merge(base[key], local[key], server[key]))
 		}
 	}

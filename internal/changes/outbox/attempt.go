@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -59,6 +60,10 @@ type outcome struct {
 	// id is the one that the source gave a created record.
 	id     string
 	reason string
+	// ignored is what the source answered with success and did not do, if anything.
+	ignored *omission
+	// unseen is what only a later load can show to have been ignored.
+	unseen *omission
 }
 
 // run returns the outcome, or an error: a rejection if it is permanent.
@@ -233,7 +238,7 @@ func (a *attempt) conclude(ctx context.Context, request loaders.Operation, recei
 	case err != nil:
 		return outcome{}, err
 	case request.Kind == loaders.Delete:
-		return outcome{verdict: pushed}, nil
+		return a.concludeDelete(ctx), nil
 	}
 	end := outcome{verdict: pushed, id: a.op.RecordID, answer: version{record: receipt.Record, validator: receipt.Validator}}
 	if request.Kind == loaders.Create {
@@ -241,15 +246,20 @@ func (a *attempt) conclude(ctx context.Context, request loaders.Operation, recei
 			return outcome{}, err
 		}
 	}
+	prior := a.server.record
+	judge := func(record json.RawMessage) *omission { return a.omitted(ctx, request, prior, record, false) }
 	// A terse answer, such as the id alone, does not show what the source made of the edit.
 	sent, answered := conflict.Parse(request.Record), conflict.Parse(receipt.Record)
 	if receipt.Record != nil && !slices.ContainsFunc(conflict.Differing(sent, nil), func(key string) bool { return answered[key] == nil }) {
+		end.ignored = judge(receipt.Record)
 		return end, nil
 	}
-	// The edit has arrived, so a failure from here on must not have it sent again.
-	if a.server = (version{}); a.read(ctx, end.id) == nil && a.server.record != nil {
-		end.answer = a.server
+	if shown, ignored := a.readBack(ctx, end.id, judge); shown.record != nil {
+		end.answer, end.ignored = shown, ignored
 		return end, nil
+	}
+	if end.ignored = a.omitted(ctx, request, prior, receipt.Record, true); end.ignored == nil {
+		end.unseen = a.unshown(ctx, request, prior, receipt.Record)
 	}
 	for key, value := range answered {
 		sent[key] = value

@@ -30,34 +30,56 @@ func (e *StateError) Error() string { return e.Problem }
 const shortestID = 4
 
 // find returns the operation whose id is, or begins with, the given one.
-func (o *Outbox) find(ctx context.Context, id string) (*operation, *catalog.Table, error) {
+func (o *Outbox) find(ctx context.Context, id string) (*operation, error) {
 	const lowest, highest = "00000000-0000-0000-0000-000000000000", "ffffffff-ffff-ffff-ffff-ffffffffffff"
 	unknown := &mistake.UnknownError{Kind: "operation", Name: id}
 	if len(id) < shortestID || len(id) > len(lowest) || strings.Trim(strings.ToLower(id), "0123456789abcdef-") != "" {
-		return nil, nil, unknown
+		return nil, unknown
 	}
-	ops, err := query(ctx, o.pool, `SELECT `+operationColumns+` FROM `+operations+` WHERE o.id BETWEEN $1::text::uuid AND $2::text::uuid LIMIT 2`,
+	ops, err := query(ctx, o.pool, `SELECT `+operationColumns+` FROM `+listed+` WHERE o.id BETWEEN $1::text::uuid AND $2::text::uuid LIMIT 2`,
 		id+lowest[len(id):], id+highest[len(id):])
 	switch {
 	case db.Code(err) == "22P02" || err == nil && len(ops) == 0: // invalid_text_representation
-		return nil, nil, unknown
+		return nil, unknown
 	case err != nil:
-		return nil, nil, err
+		return nil, err
 	case len(ops) > 1:
-		return nil, nil, &mistake.InputError{Problem: fmt.Sprintf("the ids of several operations begin with %s; give more of it", id)}
+		return nil, &mistake.InputError{Problem: fmt.Sprintf("the ids of several operations begin with %s; give more of it", id)}
 	}
-	t, err := o.catalog.Table(ctx, ops[0].Source, ops[0].Entity)
-	return ops[0], t, err
+	return ops[0], nil
+}
+
+var (
+	errUndefined = &StateError{"the operation's entity is no longer in the configuration; put it back, or discard the operation"}
+	errHeld      = &StateError{`the operation is held; send it with "freshet outbox confirm", or discard it`}
+)
+
+// tableOf returns the table of an operation's entity, or errUndefined.
+func (o *Outbox) tableOf(ctx context.Context, op *operation) (*catalog.Table, error) {
+	t, err := o.catalog.Table(ctx, op.Source, op.Entity)
+	if _, unknown := errors.AsType[*mistake.UnknownError](err); unknown {
+		return nil, errUndefined
+	}
+	return t, err
 }
 
 // Retry has an operation tried again at once, whatever became of it before.
 // A rejected create takes along the updates made since, which may have mended it.
+// An ignored edit is made anew, under another id. A held one needs Confirm.
 func (o *Outbox) Retry(ctx context.Context, id string) error {
-	op, t, err := o.find(ctx, id)
+	op, err := o.find(ctx, id)
 	if err != nil {
 		return err
 	}
-	if op.State == Pending {
+	t, err := o.tableOf(ctx, op)
+	switch {
+	case err != nil:
+		return err
+	case op.State == Held:
+		return errHeld
+	case op.State == Ignored:
+		return o.redo(ctx, t, op)
+	case op.State == Pending:
 		_, err = o.pool.Exec(ctx, `
 			WITH due AS (UPDATE freshet.outbox SET not_before = '-infinity', failures = 0 WHERE seq = $1 AND not_before < 'infinity')
 			UPDATE freshet.pushes SET not_before = DEFAULT WHERE source = $2 RETURNING pg_notify('`+channel+`', $2)`, op.Seq, op.Source)
@@ -71,7 +93,7 @@ func (o *Outbox) Retry(ctx context.Context, id string) error {
 		for _, later := range ops {
 			if later.Seq == op.Seq {
 				continue
-			} else if later.Kind != loaders.Update {
+			} else if later.Kind != loaders.Update || later.State == Held {
 				break
 			}
 			maps.Copy(op.Changes, later.Changes)
@@ -88,7 +110,7 @@ func (o *Outbox) Retry(ctx context.Context, id string) error {
 // that is pending. Values are those of AcceptMerged, which it lays over the
 // edit's. It returns what has changed in the rows.
 func (o *Outbox) Resolve(ctx context.Context, id string, choice loaders.Choice, values usertable.Values) (updates feed.Updates, err error) {
-	op, t, err := o.find(ctx, id)
+	op, err := o.find(ctx, id)
 	switch {
 	case err != nil:
 		return nil, err
@@ -96,13 +118,21 @@ func (o *Outbox) Resolve(ctx context.Context, id string, choice loaders.Choice, 
 		return nil, &mistake.InputError{Problem: "the choice merged needs values, and no other choice takes them"}
 	case op.State == Pending && (choice == loaders.AcceptServer || choice == loaders.AcceptClient || choice == loaders.AcceptMerged):
 		return nil, &StateError{"the operation is pending, so there is nothing to resolve; it can be discarded"}
+	case op.State == Held && (choice == loaders.AcceptClient || choice == loaders.AcceptMerged):
+		return nil, errHeld
+	case op.State == Ignored && (choice == loaders.AcceptClient || choice == loaders.AcceptMerged):
+		return nil, &StateError{"the source ignored the edit, so there is nothing to force; it can be retried or discarded"}
 	}
 	switch choice {
 	case loaders.Defer:
 		return nil, nil
 	case loaders.AcceptServer, loaders.Discard:
-		updates, err = o.drop(ctx, t, op)
+		updates, err = o.drop(ctx, op)
 	case loaders.AcceptClient, loaders.AcceptMerged:
+		var t *catalog.Table
+		if t, err = o.tableOf(ctx, op); err != nil {
+			return nil, err
+		}
 		if values, err = parseValues(t, values, op.RecordID); err == nil {
 			updates, err = o.requeue(ctx, t, op, func(tx pgx.Tx) error { return amend(ctx, tx, t, op, choice, values) })
 		}
@@ -118,7 +148,10 @@ func (o *Outbox) Resolve(ctx context.Context, id string, choice loaders.Choice, 
 	return updates, err
 }
 
-func (o *Outbox) drop(ctx context.Context, t *catalog.Table, op *operation) (updates feed.Updates, err error) {
+func (o *Outbox) drop(ctx context.Context, op *operation) (updates feed.Updates, err error) {
+	if op.State == Ignored {
+		return nil, forgetIgnored(ctx, o.pool, op)
+	}
 	s := &settlement{op: op, outcome: outcome{verdict: dropped, answer: op.server()}}
 	if op.ParkedAt != nil {
 		s.asked = *op.ParkedAt
@@ -145,8 +178,42 @@ func (o *Outbox) drop(ctx context.Context, t *catalog.Table, op *operation) (upd
 		updates, err = feed.OfTransaction(ctx, tx, op.Source)
 		return err
 	}
-	err = o.settle(ctx, t, s)
+	t, err := o.tableOf(ctx, op)
+	if errors.Is(err, errUndefined) {
+		err = o.dropUndefined(ctx, s)
+	} else if err == nil {
+		err = o.settle(ctx, t, s)
+	}
 	return updates, err
+}
+
+// dropUndefined gives up an edit of an entity that has left the configuration. The
+// stored catalog is enough to take it out of the row, if the table is still there.
+func (o *Outbox) dropUndefined(ctx context.Context, s *settlement) error {
+	op := s.op
+	s.outbox, s.id, s.answer = o, op.RecordID, version{}
+	err := o.store.Tx(ctx, func(tx pgx.Tx) error {
+		t, err := catalog.Read(ctx, tx, &loaders.Source{Name: op.Source}, &loaders.Entity{Name: op.Entity})
+		if err == nil {
+			err = s.apply(ctx, tx, t)
+		}
+		if err == nil && len(s.stale) > 0 {
+			err = syncmeta.MarkEdited(ctx, tx, t, s.id, s.stale)
+		}
+		if err != nil {
+			return err
+		}
+		return s.then(ctx, tx)
+	})
+	if !lacksTable(err) {
+		return err
+	}
+	_, err = o.pool.Exec(ctx, `
+		WITH dropped AS (DELETE FROM freshet.outbox WHERE seq = $1 RETURNING entity_id, record_id, not_before)
+		UPDATE freshet.outbox SET not_before = '-infinity' WHERE seq = (
+			SELECT min(o.seq) FROM freshet.outbox o JOIN dropped USING (entity_id, record_id)
+			WHERE o.seq > $1 AND dropped.not_before < 'infinity')`, op.Seq)
+	return err
 }
 
 // amend turns an operation into the one that a person wants sent.

@@ -118,7 +118,7 @@ func change(ctx context.Context, tx pgx.Tx, t *catalog.Table, e Edit) (id string
 			}
 		}
 	}
-	deleted := string(row[catalog.DeletedAt]) != "null" || string(row[catalog.DeletedLocallyAt]) != "null"
+	deleted := isDeleted(row)
 	switch {
 	case deleted && e.Kind == loaders.Update:
 		return "", &mistake.UnknownError{Kind: "record", Name: e.ID}
@@ -140,6 +140,10 @@ func change(ctx context.Context, tx pgx.Tx, t *catalog.Table, e Edit) (id string
 	}
 	_, err = tx.Exec(ctx, `UPDATE `+t.SQL()+` SET `+strings.Join(sets, ", ")+` WHERE `+keyEquals(t, 1, " AND "), args...)
 	return id, err
+}
+
+func isDeleted(row usertable.Values) bool {
+	return string(row[catalog.DeletedAt]) != "null" || string(row[catalog.DeletedLocallyAt]) != "null"
 }
 
 func mergePatch(old, patch []byte) []byte {

@@ -40,7 +40,14 @@ func (o *Outbox) replaceID(ctx context.Context, tx pgx.Tx, t *catalog.Table, old
 		return err
 	}
 	var changes []changelog.Change
-	if rows[id] == nil {
+	loaded := rows[id] != nil
+	if loaded && rows[old] != nil {
+		// A load brought the record first, or the source uses a deleted record's id again.
+		if loaded, err = mergeRows(ctx, tx, t, old, id); err != nil {
+			return err
+		}
+	}
+	if !loaded {
 		// An update of the key, unlike a new row, takes users' own columns and foreign keys along.
 		_, err = tx.Exec(ctx, `UPDATE `+t.SQL()+` SET `+keyEquals(t, 1, ", ")+` WHERE `+keyEquals(t, 2, " AND "), t.SplitID(id), t.SplitID(old))
 		if err == nil {
@@ -51,10 +58,7 @@ func (o *Outbox) replaceID(ctx context.Context, tx pgx.Tx, t *catalog.Table, old
 			changes = []changelog.Change{{ID: id, Insert: true, Values: values}}
 		}
 	} else if rows[old] != nil {
-		// A load brought the record first, or the source uses a deleted record's id again.
-		if _, err = tx.Exec(ctx, `DELETE FROM `+t.SQL()+` WHERE `+keyEquals(t, 1, " AND "), t.SplitID(old)); err == nil {
-			changes, err = store.ApplyEdits(ctx, tx, t, []store.Edit{{ID: id, Values: rows[old]}})
-		}
+		changes, err = store.ApplyEdits(ctx, tx, t, []store.Edit{{ID: id, Values: rows[old]}})
 	}
 	if err != nil {
 		return err

@@ -143,3 +143,33 @@ func TestAnIDOfTheEditorsOwnIsPutAndMayBeUsedAgain(t *testing.T) {
 	s.both("1", `{"title":"again","body":null,"meta":{"z":1},"_deleted_at":null,"deletedAt":null}`)
 	client.equalsTables()
 }
+
+func TestACreatedRecordThatALoadBringsFirstKeepsWhatUsersHaveAttachedToIt(t *testing.T) {
+	t.Parallel()
+	for _, target := range []string{"id", "mine"} {
+		t.Run("referred to by "+target, func(t *testing.T) {
+			t.Parallel()
+			s := newSite(t, "plain", "")
+			client := s.follow()
+			s.interceptWith(func(r request) *answer {
+				if r.method != http.MethodPost {
+					return nil
+				}
+				a := s.serve(r)
+				_, _ = s.e.Sync(t.Context(), "app", engine.Request{Kind: "heal", Entity: "notes"})
+				return &a
+			})
+			s.exec(`
+				ALTER TABLE app.notes ADD mine bigint UNIQUE, ADD twice bigint GENERATED ALWAYS AS (2 * mine) STORED;
+				CREATE TABLE app."Own" (note bigint REFERENCES app.notes (` + target + `) ON UPDATE CASCADE ON DELETE CASCADE);
+				INSERT INTO app.notes (title, mine) VALUES ('made', 7);
+				INSERT INTO app."Own" SELECT ` + target + ` FROM app.notes WHERE mine = 7`)
+			s.push()
+			require.Empty(t, s.operations())
+			require.Equal(t, "(101,made,7,14)", s.text(`SELECT (id, title, mine, twice) FROM app.notes JOIN app."Own" ON note = `+target))
+			require.Equal(t, "{1,2,3,101}", s.text(`SELECT array_agg(id ORDER BY id) FROM app.notes`))
+			s.exec(`ALTER TABLE app.notes DROP twice, DROP mine CASCADE`)
+			client.equalsTables()
+		})
+	}
+}

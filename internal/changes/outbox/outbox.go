@@ -4,7 +4,8 @@
 // transaction. One task per source pushes them (pusher.go): an attempt sends an
 // operation and sees its conflicts through (attempt.go), and its end is stored
 // together with the source's answer (settle.go). What no strategy can decide
-// waits for a person (decide.go).
+// waits for a person (decide.go), as do the edits of a large transaction (hold.go)
+// and those that the source has ignored (taken.go, ignored.go).
 //
 // Whoever changes a record's operations holds the lock on its ref, as the
 // triggers do.
@@ -30,11 +31,15 @@ import (
 	"github.com/freshet-sync/freshet/loaders"
 )
 
-// The states of an operation. In the last two it waits for a person.
+// The states of an operation. In all but the first it waits for a person.
 const (
 	Pending  = "pending"
 	Conflict = "conflict"
 	Rejected = "rejected"
+	// Held is for the edits of a transaction that exceeded confirm_over.
+	Held = "held"
+	// Ignored is for what the source answered with success and did not do.
+	Ignored = "ignored"
 )
 
 // Config is what an Outbox needs.

@@ -48,6 +48,9 @@ func (o *Outbox) Push(ctx, stop context.Context, name string) error {
 	if err != nil {
 		return err
 	}
+	if err := applyLimits(ctx, o.pool, source); err != nil {
+		return err
+	}
 	_, err = o.pool.Exec(ctx, `
 		WITH known AS (INSERT INTO freshet.pushes (source) VALUES ($1) ON CONFLICT DO NOTHING)
 		UPDATE freshet.outbox SET sending = false WHERE source = $1 AND state = 'pending' AND sending`, name)
@@ -220,7 +223,8 @@ func (a *attempt) count(ctx context.Context, end outcome, cause error) (now time
 		    outages = CASE WHEN $4 THEN 0 ELSE outages END, exhausted = exhausted AND NOT $4,
 		    not_before = CASE WHEN $4 THEN '-infinity' ELSE not_before END
 		WHERE source = $1 AND set_config('synchronous_commit', 'off', true) = 'off'
-		RETURNING clock_timestamp()`, a.op.Source, a.requests, cause == nil && end.verdict == pushed, answered).Scan(&now)
+		RETURNING clock_timestamp()`,
+		a.op.Source, a.requests, cause == nil && end.verdict == pushed && end.ignored == nil, answered).Scan(&now)
 	return now, err
 }
 

@@ -186,7 +186,7 @@ func (a *attempt) send(ctx context.Context, op loaders.Operation) (receipt loade
 		return receipt, loaders.Permanent(fmt.Errorf("%s has no write.%s; add it and retry, or discard the operation", a.table, op.Kind))
 	}
 	err = a.call(ctx, string(op.Kind), func(ctx context.Context) (err error) {
-		if receipt, err = send(ctx, op); err == nil {
+		if receipt, err = send(ctx, a.outgoing(op)); err == nil {
 			err = receipt.Err
 		}
 		return err
@@ -234,7 +234,7 @@ func sendBatch(ctx context.Context, attempts []*attempt) {
 	}
 	ops := make([]loaders.Operation, len(attempts))
 	for i, a := range attempts {
-		ops[i] = a.plain()
+		ops[i] = a.outgoing(a.plain())
 	}
 	var receipts []loaders.Receipt
 	first := attempts[0]

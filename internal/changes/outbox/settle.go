@@ -47,12 +47,15 @@ func (a *attempt) finish(ctx context.Context, end outcome, answeredAt time.Time)
 		if a.conflicted {
 			bus.Publish(events.ConflictResolved{Operation: op, Choice: cmp.Or(a.choice, loaders.AcceptMerged)})
 		}
-		if end.verdict == pushed {
-			event := events.OperationPushed{Operation: op}
-			if end.id != op.RecordID {
-				event.ReplacedBy = end.id
-			}
-			bus.Publish(event)
+		var replacedBy string
+		if end.id != op.RecordID {
+			replacedBy = end.id
+		}
+		if end.ignored != nil {
+			a.log.Warn("the source ignored an edit", "source", op.Source, "entity", op.Entity, "id", s.id, "operation", op.ID, "reason", end.ignored.reason)
+			bus.Publish(events.OperationIgnored{Operation: op, Columns: slices.Sorted(maps.Keys(end.ignored.changes)), ReplacedBy: replacedBy})
+		} else if end.verdict == pushed {
+			bus.Publish(events.OperationPushed{Operation: op, ReplacedBy: replacedBy})
 		}
 		return nil
 	}
@@ -198,6 +201,9 @@ func (s *settlement) apply(ctx context.Context, tx pgx.Tx, t *catalog.Table) err
 		}
 	}
 	if err := s.restore(ctx, tx, t, live); err != nil {
+		return err
+	}
+	if err := s.noteIgnored(ctx, tx, t); err != nil {
 		return err
 	}
 	return s.advance(ctx, tx, t)

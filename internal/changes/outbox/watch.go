@@ -34,10 +34,16 @@ func (o *Outbox) Watch(ctx context.Context, forSyncs bool) {
 	wake := make(chan struct{}, 1)
 	listen := sync.OnceFunc(func() { listening.Go(func() { o.listen(ctx, wake) }) })
 	var lastError string
+	limited := map[string]*loaders.Source{} // the definitions whose limits the database has been given
 	for prune := time.Now().Add(time.Minute); ; {
 		next := slowPoll
 		for _, name := range o.catalog.SourceNames() {
 			source, err := o.catalog.Source(ctx, name)
+			if err == nil && len(writable(source)) > 0 && limited[name] != source {
+				if err = applyLimits(ctx, o.pool, source); err == nil {
+					limited[name] = source
+				}
+			}
 			if err == nil && len(writable(source)) > 0 {
 				listen()
 				var wait time.Duration
@@ -50,7 +56,8 @@ func (o *Outbox) Watch(ctx context.Context, forSyncs bool) {
 			}
 		}
 		if time.Now().After(prune) {
-			prune = time.Now().Add(time.Hour)
+			prune = time.Now().Add(time.Minute)
+			o.reviewAll(ctx)
 			_, _ = o.pool.Exec(ctx, `DELETE FROM freshet.temporary_ids WHERE replaced_at < now() - $1::interval`, replacedIDRetention)
 		}
 		if !sleep(ctx, fastPoll/5) {
@@ -127,8 +134,16 @@ func BeforePull(ctx context.Context, tx pgx.Tx, source *loaders.Source, run *led
 		return "", nil
 	}
 	if run.Waiting != pushing {
+		if len(writable(source)) > 0 {
+			if err := applyLimits(ctx, tx, source); err != nil {
+				return "", err
+			}
+			if err := review(ctx, tx, source); err != nil {
+				return "", err
+			}
+		}
 		var queued bool
-		err := tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM `+operations+` WHERE e.source = $1)`, source.Name).Scan(&queued)
+		err := tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM `+listed+` WHERE e.source = $1)`, source.Name).Scan(&queued)
 		if err != nil || !queued {
 			return "", err
 		}
@@ -171,15 +186,17 @@ func BeforePull(ctx context.Context, tx pgx.Tx, source *loaders.Source, run *led
 func reportLeft(ctx context.Context, tx pgx.Tx, source *loaders.Source, began time.Time, report *ledger.Report) error {
 	rows, _ := tx.Query(ctx, `
 		SELECT e.name, o.state, o.state = 'pending' OR o.parked_at >= $2, count(*), max(o.error)
-		FROM `+operations+`
-		WHERE e.source = $1 AND o.edited_at <= $2 AND o.not_before < 'infinity' AND NOT `+awaitsTarget+`
+		FROM `+listed+`
+		WHERE e.source = $1 AND o.edited_at <= $2 AND (o.state = 'held' OR o.not_before < 'infinity' AND NOT `+awaitsTarget+`)
 		GROUP BY 1, 2, 3 ORDER BY 1, 2`, source.Name, began)
 	var entity, state, reason string
 	var recent bool
 	var count int64
 	_, err := pgx.ForEachRow(rows, []any{&entity, &state, &recent, &count, &reason}, func() error {
-		what := map[string]string{Pending: "not pushed yet", Conflict: "in conflict", Rejected: "rejected"}[state]
-		if !slices.Contains(writable(source), entity) {
+		what := map[string]string{Pending: "not pushed yet", Conflict: "in conflict", Rejected: "rejected", Held: "held until confirmed", Ignored: "ignored"}[state]
+		if source.Entity(entity) == nil {
+			recent, reason = false, "the entity is no longer in the configuration"
+		} else if !slices.Contains(writable(source), entity) {
 			recent, reason = false, "the entity no longer has write"
 		}
 		if count == 1 {

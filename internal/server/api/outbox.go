@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"net/http"
 	"strconv"
 
@@ -20,16 +21,27 @@ func (s *Server) outboxRoutes() []route {
 	}
 }
 
+// outboxFilter reads a filter from the query. Its source may be one that is left only in the outbox.
+func (s *Server) outboxFilter(r *http.Request) (outbox.Filter, error) {
+	query := r.URL.Query()
+	filter := outbox.Filter{Source: query.Get("source"), Entity: query.Get("entity"), State: query.Get("state"), Transaction: query.Get("transaction")}
+	r.SetPathValue("source", filter.Source)
+	if _, unknown := s.source(r); unknown != nil && filter.Source != "" {
+		if has, err := s.engine.Outbox.Has(r.Context(), filter.Source); !has {
+			return filter, cmp.Or(err, unknown)
+		}
+	}
+	return filter, nil
+}
+
 func (s *Server) listOperations(w http.ResponseWriter, r *http.Request) (err error) {
 	const defaultLimit, maxLimit = 100, 10_000
 	query := r.URL.Query()
-	filter := outbox.Filter{Source: query.Get("source"), Entity: query.Get("entity"), State: query.Get("state"), Limit: defaultLimit}
-	if filter.Source != "" {
-		r.SetPathValue("source", filter.Source)
-		if _, err := s.source(r); err != nil {
-			return err
-		}
+	filter, err := s.outboxFilter(r)
+	if err != nil {
+		return err
 	}
+	filter.Limit = defaultLimit
 	if query.Get("limit") != "" {
 		if filter.Limit, err = strconv.Atoi(query.Get("limit")); err != nil || filter.Limit < 1 || filter.Limit > maxLimit {
 			return failure(http.StatusBadRequest, "limit must be a whole number from 1 to %d", maxLimit)

@@ -22,6 +22,8 @@ func outboxGauges(ctx context.Context, s scrape) error {
 		s.set(outboxDepth, float64(d.Pending), source, outbox.Pending)
 		s.set(outboxDepth, float64(d.Conflict), source, outbox.Conflict)
 		s.set(outboxDepth, float64(d.Rejected), source, outbox.Rejected)
+		s.set(outboxDepth, float64(d.Held), source, outbox.Held)
+		s.set(outboxDepth, float64(d.Ignored), source, outbox.Ignored)
 		s.set(outboxAge, d.OldestSeconds, source)
 		s.set(outboxConflicts, float64(d.Conflict), source)
 	}
@@ -37,6 +39,8 @@ func countPushes(registry prometheus.Registerer) func(any) {
 		switch e := event.(type) {
 		case events.OperationPushed:
 			counter.WithLabelValues(e.Source, "pushed").Inc()
+		case events.OperationIgnored:
+			counter.WithLabelValues(e.Source, "ignored").Inc()
 		case events.OperationFailed:
 			if e.Rejected {
 				counter.WithLabelValues(e.Source, "rejected").Inc()
