@@ -117,3 +117,31 @@ func TestTheOutboxRoutesAndMetricsShowAndEndWhatWaits(t *testing.T) {
 	s.both("3", `{"title":"behind"}`)
 	require.Empty(t, s.operations())
 }
+
+func TestTheOutboxRoutesConfirmRetryAndDiscardManyAtOnce(t *testing.T) {
+	t.Parallel()
+	s := newLimitedSite(t)
+	call := s.routes()
+	changed := func(line string) int64 { return gjson.Get(call(http.StatusOK, line, ""), "PAYLOAD.changed").Int() }
+	s.ignore("title", false)
+	s.exec(`UPDATE app.notes SET title = 'all'`)
+	s.exec(`DELETE FROM app.notes`)
+	held := gjson.Get(call(http.StatusOK, "GET /v1/outbox?state=held", ""), "PAYLOAD.operations").Array()
+	require.Len(t, held, 6)
+	require.Contains(t, call(http.StatusOK, "GET /metrics", ""), `freshet_outbox_depth{source="app",state="held"} 6`)
+	call(http.StatusBadRequest, "POST /v1/outbox/confirm", "")
+	call(http.StatusBadRequest, "POST /v1/outbox/confirm?source=app&transation=1", "")
+	call(http.StatusNotFound, "POST /v1/outbox/discard?source=ap", "")
+	call(http.StatusConflict, "POST /v1/outbox/retry?state=held", "")
+	require.Zero(t, changed("POST /v1/outbox/retry?source=app"))
+	require.EqualValues(t, 3, changed("POST /v1/outbox/discard?transaction="+held[5].Get("transaction").Str))
+	call(http.StatusAccepted, "POST /v1/outbox/"+held[0].Get("id").Str+"/confirm", "")
+	require.EqualValues(t, 2, changed("POST /v1/outbox/confirm?source=app"))
+	s.push()
+	require.Contains(t, call(http.StatusOK, "GET /metrics", ""), `freshet_outbox_depth{source="app",state="ignored"} 3`)
+
+	s.interceptWith(nil)
+	require.EqualValues(t, 3, changed("POST /v1/outbox/retry?state=ignored"))
+	require.EqualValues(t, 3, s.sync().Pushed)
+	s.both("3", `{"title":"all"}`)
+}

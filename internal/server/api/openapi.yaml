@@ -298,7 +298,8 @@ paths:
       parameters:
         - {name: source, in: query, schema: {type: string}}
         - {name: entity, in: query, schema: {type: string}}
-        - {name: state, in: query, schema: {enum: [pending, conflict, rejected]}}
+        - {name: state, in: query, schema: {enum: [pending, held, conflict, rejected, ignored]}}
+        - {name: transaction, in: query, schema: {type: string}}
         - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 10000, default: 100}}
       responses:
         "200":
@@ -313,6 +314,45 @@ paths:
                     properties:
                       operations: {type: array, items: {$ref: "#/components/schemas/Operation"}}
         default: {$ref: "#/components/responses/Failure"}
+  /v1/outbox/confirm:
+    post:
+      operationId: confirmOperations
+      summary: Let the selected held operations go
+      parameters:
+        - {name: source, in: query, schema: {type: string}}
+        - {name: entity, in: query, schema: {type: string}}
+        - {name: state, in: query, schema: {enum: [pending, held, conflict, rejected, ignored]}}
+        - {name: transaction, in: query, schema: {type: string}}
+      responses:
+        "200": {$ref: "#/components/responses/Success", description: "PAYLOAD.changed says how many."}
+        "400": {$ref: "#/components/responses/Failure", description: There is no filter.}
+        default: {$ref: "#/components/responses/Failure"}
+  /v1/outbox/retry:
+    post:
+      operationId: retryOperations
+      summary: Have the selected operations sent again, except held ones
+      parameters:
+        - {name: source, in: query, schema: {type: string}}
+        - {name: entity, in: query, schema: {type: string}}
+        - {name: state, in: query, schema: {enum: [pending, held, conflict, rejected, ignored]}}
+        - {name: transaction, in: query, schema: {type: string}}
+      responses:
+        "200": {$ref: "#/components/responses/Success", description: "PAYLOAD.changed says how many."}
+        "400": {$ref: "#/components/responses/Failure", description: There is no filter.}
+        default: {$ref: "#/components/responses/Failure"}
+  /v1/outbox/discard:
+    post:
+      operationId: discardOperations
+      summary: Give up the selected edits
+      parameters:
+        - {name: source, in: query, schema: {type: string}}
+        - {name: entity, in: query, schema: {type: string}}
+        - {name: state, in: query, schema: {enum: [pending, held, conflict, rejected, ignored]}}
+        - {name: transaction, in: query, schema: {type: string}}
+      responses:
+        "200": {$ref: "#/components/responses/Success", description: "PAYLOAD.changed says how many."}
+        "400": {$ref: "#/components/responses/Failure", description: There is no filter.}
+        default: {$ref: "#/components/responses/Failure"}
   /v1/outbox/{id}:
     parameters:
       - $ref: "#/components/parameters/id"
@@ -322,6 +362,16 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Success", description: "UPDATES holds what changed."}
         "409": {$ref: "#/components/responses/Failure", description: It is being sent.}
+        default: {$ref: "#/components/responses/Failure"}
+  /v1/outbox/{id}/confirm:
+    parameters:
+      - $ref: "#/components/parameters/id"
+    post:
+      operationId: confirmOperation
+      summary: Let an operation go that confirm_over has held
+      responses:
+        "202": {$ref: "#/components/responses/Success", description: "It is pending."}
+        "409": {$ref: "#/components/responses/Failure", description: It is not held.}
         default: {$ref: "#/components/responses/Failure"}
   /v1/outbox/{id}/retry:
     parameters:
@@ -451,7 +501,7 @@ components:
         entity: {type: string}
         record_id: {type: string}
         kind: {enum: [create, update, delete]}
-        state: {enum: [pending, conflict, rejected]}
+        state: {enum: [pending, held, conflict, rejected, ignored]}
         attempts: {type: integer}
         error: {type: string, description: "The last failure, with the source's reason."}
         edited_at: {type: string, format: date-time}
@@ -461,6 +511,8 @@ components:
         base: {type: object, description: The values that it was made on.}
         server: {type: [object, "null"], description: The source's values in the columns that either side changed.}
         gone: {type: boolean, description: The source no longer has the record.}
+        transaction: {type: string, description: The one that made a held edit.}
+        held_together: {type: integer, description: How many operations of that transaction are held.}
     ID:
       type: [string, number, array]
       description: An array holds the parts of a composite id.

@@ -177,6 +177,8 @@ export interface Operation {
   edited_at: string;
   blocked: boolean;
   gone: boolean;
+  transaction?: string;
+  held_together?: number;
   changes: Record<string, unknown> | null;
   base: Record<string, unknown> | null;
   server: Record<string, unknown> | null;

@@ -11,12 +11,13 @@ const most = 50;
  * @returns {Promise<Operation[]>}
  */
 export async function readOutbox() {
-  const pages = await Promise.all(["conflict", "rejected", "pending"].map((state) => call("GET", `/v1/outbox?state=${state}&limit=${most}`)));
+  const pages = await Promise.all(["conflict", "rejected", "ignored", "held", "pending"]
+    .map((state) => call("GET", `/v1/outbox?state=${state}&limit=${most}`)));
   return pages.flatMap((page) => page.operations);
 }
 
 /** @type {Record<string, string>} */
-const looks = { conflict: "warn", rejected: "bad" };
+const looks = { conflict: "warn", rejected: "bad", held: "warn", ignored: "bad" };
 
 /** @param {Operation} operation */
 const title = ({ source, entity, record_id }) => `${source}.${entity} ${record_id}`;
@@ -64,7 +65,7 @@ function compare(operation) {
   /** @type {(done: string, choice: string, values?: unknown) => Promise<void>} */
   const resolve = (done, choice, values) => act(done, "POST", `${path}/resolve`, { choice, values });
 
-  const sides = conflict ? [base, local, server] : [base, local];
+  const sides = conflict || operation.state === "ignored" ? [base, local, server] : [base, local];
   openDialog(`${operation.kind[0].toUpperCase()}${operation.kind.slice(1)} of ${title(operation)}`,
     reason(operation) && h(`p.note.${looks[operation.state] ?? "idle"}`, {}, reason(operation)),
     operation.gone && h("p.note.warn", {}, "The source no longer has this record."),
@@ -72,10 +73,31 @@ function compare(operation) {
       names.map((name) => [h("b", {}, name), ...sides.map((values) => cell(values, name))])),
     h("footer", {},
       button("Discard the edit", () => act("Discarded the edit", "DELETE", path), "danger"),
+      together(operation),
       conflict ? [
         button("Later", () => resolve("Left for later", "defer")),
         button("Keep the source's", () => resolve("Kept the source's record", "server")),
         button("Keep local", () => resolve("Sending the local edit", "client")),
         mergeable && button("Send the chosen values", () => resolve("Sending the chosen values", "merged", Object.fromEntries(chosen)), "primary"),
-      ] : button("Retry now", () => act("Sending the edit again", "POST", `${path}/retry`), "primary")));
+      ] : operation.state === "held" ? button("Confirm the edit", () => act("Sending the edit", "POST", `${path}/confirm`), "primary")
+        : button("Retry now", () => act("Sending the edit again", "POST", `${path}/retry`), "primary")));
+}
+
+/**
+ * Returns the buttons that decide on an operation and its like at once.
+ * @param {Operation} operation
+ */
+function together({ state, source, entity, transaction = "", held_together = 0 }) {
+  /** @type {(done: string, route: string, filter: Record<string, string>) => () => Promise<void>} */
+  const all = (done, route, filter) => () => act(done, "POST", `/v1/outbox/${route}?${new URLSearchParams(filter)}`);
+  if (state === "held" && held_together > 1) {
+    return [
+      button(`Discard all ${count(held_together)}`, all("Discarded the edits", "discard", { transaction }), "danger"),
+      button(`Confirm all ${count(held_together)}`, all("Sending the edits", "confirm", { transaction })),
+    ];
+  }
+  return state === "ignored" && [
+    button(`Discard all ignored in ${entity}`, all("Discarded the edits", "discard", { source, entity, state }), "danger"),
+    button(`Retry all ignored in ${entity}`, all("Sending the edits again", "retry", { source, entity, state })),
+  ];
 }
