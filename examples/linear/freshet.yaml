@@ -63,6 +63,7 @@ sources:
     # webhooks:
     #   issues:
     #     verify: {type: hmac, header: Linear-Signature, secret: "${LINEAR_WEBHOOK_SECRET}"}
+    #     status: 200 # Linear takes any other for a failure
     #     match: {body: {type: Issue}}
     #     entity: issues
     #     id: data.id

@@ -25,8 +25,8 @@ func (s *testSite) clone(exact bool) *testSite {
 		require.NoError(s.t, err)
 		return db.Quote(strings.TrimPrefix(u.Path, "/"))
 	}
-	address := testenv.Database(s.t)
-	admin, err := db.Open(s.t.Context(), testenv.Database(s.t), "test")
+	address := testenv.DirectDatabase(s.t)
+	admin, err := db.Open(s.t.Context(), testenv.DirectDatabase(s.t), "test")
 	require.NoError(s.t, err)
 	defer admin.Close()
 	s.pool.Reset()
