@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/require"
 
 	"github.com/freshet-sync/freshet/internal/testing/testenv"
@@ -107,7 +108,32 @@ func (s *storm) faults() map[string]func() {
 			}
 		}
 	}
+	// A statement may be refused, as when the one before has taken its table.
+	ddl := func(statements ...string) func() {
+		return func() {
+			sql := statements[s.random.IntN(len(statements))]
+			conn, err := pgx.Connect(s.t.Context(), s.database)
+			if err == nil {
+				defer conn.Close(s.t.Context())
+				_, err = conn.Exec(s.t.Context(), `SET lock_timeout = '5s'; DROP TABLE IF EXISTS shop.other; `+sql)
+			}
+			s.t.Log(sql, err)
+		}
+	}
 	return map[string]func(){
+		"take the table away": ddl(
+			`DROP TABLE shop.items`,
+			`TRUNCATE shop.items`,
+			`ALTER TABLE shop.items RENAME TO other; DELETE FROM shop.other`,
+			`ALTER TABLE shop.items RENAME TO other; CREATE TABLE shop.items AS SELECT * FROM shop.other WHERE id % 2 = 0`),
+		"alter a column": ddl(
+			`ALTER TABLE shop.items DROP detail`,
+			`ALTER TABLE shop.items DROP detail, ADD detail text`,
+			`ALTER TABLE shop.items ALTER detail TYPE text USING 'wrong'`,
+			`ALTER TABLE shop.items ALTER stock TYPE integer USING 0`),
+		"edit without the triggers": ddl(
+			`ALTER TABLE shop.items DISABLE TRIGGER USER; UPDATE shop.items SET detail = 'wrong'`,
+			`ALTER TABLE shop.items DISABLE TRIGGER USER; DELETE FROM shop.items WHERE id < 9; ALTER TABLE shop.items ENABLE TRIGGER USER`),
 		"kill a worker": func() { worker().kill() },
 		"stop a worker": func() {
 			w := worker()
