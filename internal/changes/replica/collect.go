@@ -28,7 +28,7 @@ func (x *exchange) collect(ctx context.Context) error {
 // collectLog stops after the changes that were there when it began, so that
 // writers cannot keep it from ending.
 func (x *exchange) collectLog(ctx context.Context) error {
-	cursor, _, err := changelog.Held(ctx, x.pool, x.name)
+	cursor, _, err := changelog.Bookmark(ctx, x.pool, x.name)
 	if err != nil {
 		return err
 	}
@@ -53,7 +53,7 @@ func (x *exchange) collectLog(ctx context.Context) error {
 // changes to out, and releases the page for pruning.
 func (x *exchange) collectPage(ctx context.Context, tx pgx.Tx, out *outgoing) (changelog.Page, error) {
 	const pageSize = 2 * chunkChanges // so that one page passes what a merge has just logged
-	page, err := changelog.ReadHeld(ctx, tx, x.name, pageSize)
+	page, err := changelog.ReadBookmarked(ctx, tx, x.name, pageSize)
 	if err != nil {
 		return page, err
 	}
@@ -77,7 +77,7 @@ func (x *exchange) collectPage(ctx context.Context, tx pgx.Tx, out *outgoing) (c
 			}
 		}
 	}
-	return page, changelog.Hold(ctx, tx, x.name, page.Next)
+	return page, changelog.SetBookmark(ctx, tx, x.name, page.Next)
 }
 
 func (x *exchange) collectChanges(ctx context.Context, tx pgx.Tx, e *entitySchema, changes []*changelog.Logged, out *outgoing) error {

@@ -64,7 +64,7 @@ func (x *exchange) begin(ctx context.Context, options Options) error {
 	err := db.Tx(ctx, x.pool, func(tx pgx.Tx) error {
 		first, err := tx.Exec(ctx, `INSERT INTO freshet.replicas (source) VALUES ($1) ON CONFLICT DO NOTHING`, x.name)
 		if err == nil && first.RowsAffected() > 0 {
-			err = changelog.Hold(ctx, tx, x.name, changelog.Cursor{})
+			err = changelog.SetBookmark(ctx, tx, x.name, changelog.Cursor{})
 		}
 		if err != nil {
 			return err

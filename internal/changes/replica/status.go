@@ -66,7 +66,7 @@ func Statuses(ctx context.Context, q db.Querier) ([]Status, error) {
 
 func ownStatus(ctx context.Context, q db.Querier, source string) (SiteStatus, error) {
 	s := SiteStatus{Self: true}
-	cursor, _, err := changelog.Held(ctx, q, source)
+	cursor, _, err := changelog.Bookmark(ctx, q, source)
 	if err != nil {
 		return s, err
 	}

@@ -302,11 +302,11 @@ func TestAHoldKeepsWhatFollowsIt(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t)
 	f.commit("published")
-	require.NoError(t, Hold(t.Context(), f.pool, "shop", f.settled()))
+	require.NoError(t, SetBookmark(t.Context(), f.pool, "shop", f.settled()))
 	f.commit("a", "b")
 	require.EqualValues(t, 1, f.prune(0))
 
-	at, held, err := Held(t.Context(), f.pool, "shop")
+	at, held, err := Bookmark(t.Context(), f.pool, "shop")
 	require.NoError(t, err)
 	require.True(t, held)
 	backlog, oldest, err := Backlog(t.Context(), f.pool, "shop", at)
@@ -316,7 +316,7 @@ func TestAHoldKeepsWhatFollowsIt(t *testing.T) {
 	require.EqualValues(t, 2, backlog)
 	require.Equal(t, got[0].LoggedAt, oldest)
 
-	require.NoError(t, Release(t.Context(), f.pool, "shop"))
+	require.NoError(t, RemoveBookmark(t.Context(), f.pool, "shop"))
 	require.EqualValues(t, 1, f.prune(0))
 }
 

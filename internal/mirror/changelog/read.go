@@ -53,10 +53,10 @@ func Read(ctx context.Context, q db.Querier, source string, after Cursor, limit 
 	return page, nil
 }
 
-// ReadHeld is Read after the cursor of a source's hold. That cannot expire,
+// ReadBookmarked is Read after the cursor of a source's bookmark. That cannot expire,
 // whatever Check says. In a database that was rewound it starts over at the oldest change.
-func ReadHeld(ctx context.Context, q db.Querier, source string, limit int) (Page, error) {
-	held, _, err := Held(ctx, q, source)
+func ReadBookmarked(ctx context.Context, q db.Querier, source string, limit int) (Page, error) {
+	bookmarked, _, err := Bookmark(ctx, q, source)
 	if err != nil {
 		return Page{}, err
 	}
@@ -64,10 +64,10 @@ func ReadHeld(ctx context.Context, q db.Querier, source string, limit int) (Page
 	if err != nil {
 		return Page{}, err
 	}
-	if s.foreign(held) {
-		held = Cursor{}
+	if s.foreign(bookmarked) {
+		bookmarked = Cursor{}
 	}
-	page, _, err := read(ctx, q, source, held, limit)
+	page, _, err := read(ctx, q, source, bookmarked, limit)
 	return page, err
 }
 

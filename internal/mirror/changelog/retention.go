@@ -14,7 +14,7 @@ import (
 // pruneBatch is the most entries that one statement deletes.
 const pruneBatch = 500
 
-// Prune deletes the entries that are older than retention and not held, and
+// Prune deletes the entries that are older than retention and not bookmarked, and
 // counts them. Any number of processes may call it at once.
 func Prune(ctx context.Context, q db.Querier, retention time.Duration) (int64, error) {
 	var sources []string
@@ -93,9 +93,9 @@ func pruneOldest(ctx context.Context, q db.Querier, source string, retention tim
 	return deleted, err
 }
 
-// Hold stores a cursor for a source, in place of any before it, and keeps Prune
+// SetBookmark stores a cursor for a source, in place of any before it, and keeps Prune
 // from expiring it.
-func Hold(ctx context.Context, q db.Querier, source string, at Cursor) error {
+func SetBookmark(ctx context.Context, q db.Querier, source string, at Cursor) error {
 	_, err := q.Exec(ctx, `
 		INSERT INTO freshet.change_log_holds (source, xid, cursor) VALUES ($1, $2, $3)
 		ON CONFLICT (source) DO UPDATE SET xid = excluded.xid, cursor = excluded.cursor`,
@@ -103,9 +103,9 @@ func Hold(ctx context.Context, q db.Querier, source string, at Cursor) error {
 	return err
 }
 
-// Held returns the cursor of a source's hold, if it has one. After a restore
+// Bookmark returns the cursor of a source's bookmark, if it has one. After a restore
 // into another cluster that is the zero Cursor.
-func Held(ctx context.Context, q db.Querier, source string) (at Cursor, held bool, err error) {
+func Bookmark(ctx context.Context, q db.Querier, source string) (at Cursor, bookmarked bool, err error) {
 	if _, err := readState(ctx, q, source); err != nil {
 		return at, false, err
 	}
@@ -120,8 +120,8 @@ func Held(ctx context.Context, q db.Querier, source string) (at Cursor, held boo
 	return at, err == nil, err
 }
 
-// Release ends a source's hold.
-func Release(ctx context.Context, q db.Querier, source string) error {
+// RemoveBookmark ends a source's bookmark.
+func RemoveBookmark(ctx context.Context, q db.Querier, source string) error {
 	_, err := q.Exec(ctx, `DELETE FROM freshet.change_log_holds WHERE source = $1`, source)
 	return err
 }
