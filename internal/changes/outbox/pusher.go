@@ -106,6 +106,10 @@ func (p *pusher) claim(ctx context.Context, free int) (groups [][]*attempt, err 
 		return err
 	}
 	for _, name := range writable(p.source) {
+		// During a change of base_url, the edits of the new account's rows are for the workers that have it.
+		if t, err := p.catalog.TableIn(ctx, p.pool, p.source, name); err == nil && t.OtherAccount() {
+			continue
+		}
 		if write := p.source.Entity(name).Write; write.Batch == nil {
 			singly = append(singly, name)
 		} else if err := take([]string{name}, write.BatchSize); err != nil {
