@@ -48,6 +48,23 @@ func Differing(a, b Object) []string {
 	return slices.DeleteFunc(keysOf(a, b), func(key string) bool { return equal(a[key], b[key]) })
 }
 
+// Within returns a record without the keys, at any depth, that shown lacks.
+func Within(record, shown json.RawMessage) json.RawMessage {
+	o, isObject := asObject(record)
+	s, shownIsObject := asObject(shown)
+	if !isObject || !shownIsObject {
+		return record
+	}
+	for key, value := range o {
+		if s[key] == nil {
+			delete(o, key)
+		} else {
+			o[key] = Within(value, s[key])
+		}
+	}
+	return o.JSON()
+}
+
 func keysOf(a, b Object) []string {
 	keys := slices.AppendSeq(slices.Collect(maps.Keys(a)), maps.Keys(b))
 	slices.Sort(keys)

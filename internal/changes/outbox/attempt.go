@@ -120,8 +120,13 @@ func (a *attempt) needsRead() bool {
 }
 
 func (a *attempt) diverged() bool {
+	base := baseRecord(a.table, a.op, a.server.record)
+	if a.op.Kind == loaders.Delete && a.op.BaseRecord == nil {
+		// The row may be from the answer to a write, which often says more than a read does.
+		base = conflict.Within(base, a.server.record)
+	}
 	return convert.IsTombstone(string(a.server.record), a.table.Entity.Tombstone) || a.op.Kind == loaders.Create ||
-		conflict.Diverged(a.write, baseRecord(a.table, a.op, a.server.record), a.server.record)
+		conflict.Diverged(a.write, base, a.server.record)
 }
 
 // plan returns the next request in the light of what the source has shown, or
