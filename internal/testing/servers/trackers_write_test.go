@@ -31,12 +31,14 @@ func TestRedmineTakesEditsMadeInSQL(t *testing.T) {
           status: json
           assigned_to: json
           status_id: {type: integer, from: status.id, to: status_id}
-          assignee: {type: integer, from: assigned_to.id, to: assigned_to_id}
+          assignee: {type: text, from: assigned_to.id, to: assigned_to_id}
 `)
 	p.sync()
+	// Redmine passes over a null assignee. It takes the empty text for none.
+	require.Contains(t, p.editInVain(r, "ignored", `UPDATE redmine.issues SET assignee = NULL WHERE id = 2`), "did not take assignee")
 	before := p.edit(r, 2,
 		`UPDATE redmine.issues SET subject = 'O''Hara "é"', status_id = 5, assignee = 13, due_date = '2099-02-03' WHERE id = 3`,
-		`UPDATE redmine.issues SET assignee = NULL, due_date = NULL WHERE id = 2`)
+		`UPDATE redmine.issues SET assignee = '', due_date = NULL WHERE id = 2`)
 	requireHas(t, before["3"], `{"subject": "O'Hara \"é\"", "status_id": 5, "assigned_to_id": 13, "due_date": "2099-02-03"}`)
 	requireHas(t, before["2"], `{"assigned_to_id": null, "due_date": null}`)
 
