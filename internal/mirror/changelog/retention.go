@@ -70,14 +70,14 @@ const noteLost = `
 	SELECT count(*) FROM pruned`
 
 // Expire ends the cursors of a source that are from before tx commits, because
-// the tables have changed in a way that the log cannot tell. A hold stays.
+// the tables have changed in a way that the log cannot tell. A bookmark stays.
 func Expire(ctx context.Context, tx pgx.Tx, source string) error {
 	_, err := tx.Exec(ctx, `WITH pruned AS (SELECT pg_current_xact_id()::text::bigint AS xid), `+noteLost, source)
 	return err
 }
 
 func pruneOldest(ctx context.Context, q db.Querier, source string, retention time.Duration) (deleted int64, err error) {
-	// Holds are compared by transaction id, so those must be this cluster's.
+	// Bookmarks are compared by transaction id, so those must be this cluster's.
 	if _, err := readState(ctx, q, source); err != nil {
 		return 0, err
 	}

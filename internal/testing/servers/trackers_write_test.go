@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -22,6 +23,8 @@ func TestRedmineTakesEditsMadeInSQL(t *testing.T) {
           update: {path: "/issues/{id}.json", method: PUT, send: changes, wrap: issue}
           delete: "/issues/{id}.json"
 `))
+	// Its SQLite fails one of two writes that come at once.
+	p.configure(strings.Replace(p.config(), "    entities:", "    max_concurrency: 1\n    entities:", 1))
 	p.sync()
 	require.Contains(t, p.editInVain(r, "ignored", `UPDATE redmine.issues SET status = '{"id": 5}' WHERE id = 2`), "did not take status")
 	require.Contains(t, p.editInVain(r, "held", `DELETE FROM redmine.issues`), "confirm_over: 10")
