@@ -8,6 +8,7 @@ import (
 
 	"github.com/freshet-sync/freshet/internal/changes/outbox"
 	"github.com/freshet-sync/freshet/internal/engine"
+	"github.com/freshet-sync/freshet/internal/testing/testengine"
 	"github.com/freshet-sync/freshet/loaders"
 )
 
@@ -67,6 +68,20 @@ func TestEditsDoNotFollowASourceToAnotherAccount(t *testing.T) {
 	s.sync()
 	s.sent(`update 2 {"age":2}`, `update 3 {"age":3}`)
 	s.converged()
+}
+
+func TestAWorkerThatStillNamesTheOldAccountPushesNothing(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	old := testengine.Open(t, s.e.Config)
+	s.sync()
+	s.reconfigure(func(s *loaders.Source) { s.Account = "second" })
+	s.sync()
+	s.exec(`UPDATE shop.users SET age = 2 WHERE id = 2`)
+	require.NoError(t, old.Outbox.Push(t.Context(), t.Context(), "shop"))
+	s.sent()
+	s.sync()
+	s.sent(`update 2 {"age":2}`)
 }
 
 func TestAnEditOfAReadOnlyTableIsUndoneWhereTheSourceOmitsTheKey(t *testing.T) {
