@@ -74,8 +74,8 @@ func (u upgrade) finish(t *testing.T) {
 		[]string{thirdPage, "GET /depot/orders?from=15"},
 		u.texts(t, `SELECT 'GET /bank/balances/' || id FROM bank.accounts WHERE balance IS NULL`),
 		[]string{"GET /shop/profiles/5", "GET /shop/profiles/6", "GET /shop/profiles/7", "GET /shop/teams/2/members"},
-		// An edit reads its record first, and a new record needs its profile.
-		[]string{"GET /shop/users/3", "PATCH /shop/users/3", "GET /shop/users/4", "DELETE /shop/users/4"},
+		// An edit reads its record first, a delete also afterwards, and a new record needs its profile.
+		[]string{"GET /shop/users/3", "PATCH /shop/users/3", "GET /shop/users/4", "DELETE /shop/users/4", "GET /shop/users/4"},
 		[]string{"POST /shop/users", "GET /shop/profiles/13"},
 		[]string{"GET /news/posts?since=2020-01-03T00:00:00Z"},
 	)
