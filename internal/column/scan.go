@@ -58,7 +58,8 @@ func scanWritten(s string) (*written, bool) {
 		return nil, false
 	}
 	w := &written{parts: make([]part, 0, 16)}
-	for ok := true; s != ""; {
+	for s != "" {
+		var ok bool
 		switch c := s[0]; {
 		case isDigit(c):
 			s, ok = w.scanDigits(s)
